@@ -1,0 +1,159 @@
+import { randomBytes } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import { ConfigError, type ListenAddress } from "../../../shared/config/values.js";
+import { messageOf } from "../../../shared/errors.js";
+import type { Delivery } from "../../../shared/link/messages.js";
+import { listen, stopListening } from "../../../shared/listen.js";
+import type { Log } from "../../../shared/log.js";
+import { fromWireBytes, keyOf, normaliseHost, parseUrl, type WebUrl, withoutPort } from "../../../shared/match/url.js";
+import { type Headers, SourceClient } from "../../../shared/source/client.js";
+import type { Cache, CacheEntry, CacheObserver } from "../cache.js";
+import { Fetches } from "./fetches.js";
+import { ObjectFiles } from "./files.js";
+import { forwarded } from "./headers.js";
+import { Lookup, passedOn } from "./lookup.js";
+import { sendError, sendHeld, sendMissed } from "./respond.js";
+import { Shelf } from "./shelf.js";
+
+const IDLE_CLIENT_MS = 60_000;
+const FILES_AT_ONCE = 16;
+
+/** A small shared HTTP cache on disk, for a node that has no other. */
+export class BuiltinCache implements Cache {
+  url: string | undefined;
+  readonly #server = createServer((request, response) => void this.#serve(request, response));
+  readonly #fetches = new Fetches();
+  readonly #stopping = new AbortController();
+  readonly #clients = { public: new SourceClient(false), any: new SourceClient(true) };
+  /** Our name in `CDN-Loop` (RFC 8586): a published host that leads back here must not be asked for ever. */
+  readonly #loopName = `cit-${randomBytes(6).toString("hex")}`;
+  #delivery: Delivery | undefined;
+  #origins = new Map<string, string | undefined>();
+  #lookup: Lookup | undefined;
+
+  constructor(
+    readonly settings: { folder: string; listen: ListenAddress; maxSize: number },
+    readonly log: Log,
+  ) {
+    setMaxListeners(0, this.#stopping.signal);
+    this.#server.setTimeout(IDLE_CLIENT_MS);
+  }
+
+  configure(delivery: Delivery): void {
+    this.#delivery = delivery;
+    this.#origins = new Map(delivery.tenants.flatMap(({ hosts, origin }) => hosts.map((host) => [host, origin])));
+  }
+
+  async start(observer: CacheObserver): Promise<void> {
+    const shelf = new Shelf(new ObjectFiles(this.settings.folder), this.settings.maxSize, observer, this.log);
+    await shelf.load().catch((error) => {
+      throw new ConfigError(`data-dir: ${messageOf(error)}`);
+    });
+    this.#lookup = new Lookup(shelf, this.#fetches);
+    this.url = await listen(this.#server, this.settings.listen, "cache.listen");
+  }
+
+  list(): CacheEntry[][] {
+    return [this.#started().shelf.entries()];
+  }
+
+  flush(): Promise<void> {
+    return this.#started().shelf.files.settled();
+  }
+
+  abandonFetches(affects: (url: string) => boolean): void {
+    this.#fetches.abandon((key) => affects(`http://${key}`));
+  }
+
+  purge(entries: readonly CacheEntry[]): Promise<void> {
+    return forEach(entries, ({ id }) => this.#started().shelf.remove(id));
+  }
+
+  invalidate(entries: readonly CacheEntry[]): Promise<void> {
+    return forEach(entries, ({ id }) => this.#started().shelf.update(id, { freshUntil: 0 }));
+  }
+
+  async preposition(published: string, signal: AbortSignal): Promise<number> {
+    const url = parseUrl(published);
+    const found = await this.#started()
+      .get(url, {}, (headers) => this.#ask(url, headers, signal))
+      .catch((error) => {
+        throw new Error(`the origin did not answer: ${messageOf(error)}`);
+      });
+    if (found.via !== "MISS") {
+      await found.body.close();
+      if (found.object.status !== 200) throw new Error(`the answer was HTTP ${found.object.status}`);
+      return found.object.size;
+    }
+    try {
+      for await (const _ of found.body) if (found.fate.refusal) break;
+    } catch (error) {
+      throw new Error(`the body was cut short: ${messageOf(error)}`);
+    }
+    if (found.status !== 200) throw new Error(`the answer was HTTP ${found.status}`);
+    if (!found.fate.stored) throw found.fate.refusal;
+    return found.fate.stored.size;
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    this.#fetches.abandon(() => true);
+    await Promise.all([stopListening(this.#server), this.#clients.public.close(), this.#clients.any.close()]);
+    await this.#lookup?.shelf.files.settled();
+  }
+
+  async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    if (request.method !== "GET" && request.method !== "HEAD")
+      return sendError(response, 405, "only GET and HEAD are served");
+    if (!request.url?.startsWith("/")) return sendError(response, 400, "the request target must be a path");
+    if (request.headers["cdn-loop"]?.includes(this.#loopName))
+      return sendError(response, 508, "the origin leads back to this cache");
+    if (!this.#delivery)
+      return sendError(response, 503, "the coordinator has not been reached yet, so no hosts are known");
+    const named = normaliseHost(request.headers.host ?? "") ?? "";
+    const host = [named, withoutPort(named)].find((candidate) => this.#origins.has(candidate));
+    if (!host) return sendError(response, 421, "the Host header names no tenant's host");
+
+    try {
+      const scheme = request.headers["x-forwarded-proto"] === "https" ? "https" : "http";
+      const url = parseUrl(`${scheme}://${host}${fromWireBytes(request.url)}`);
+      const ask = (headers: Headers) => this.#ask(url, headers, this.#stopping.signal);
+      const headers = forwarded(request.headers);
+      const found = await this.#started().get(url, headers, ask);
+      if (found.via !== "MISS") return await sendHeld(request, response, found);
+      const { range, "if-range": ifRange } = request.headers;
+      if (!range || !found.fate.refusal || found.status !== 200) return await sendMissed(request, response, found);
+      // There is no sense in reading up to the range through a body that will not be kept.
+      found.discard();
+      await sendMissed(
+        request,
+        response,
+        passedOn(await ask({ ...headers, range, "if-range": ifRange }), "it is a range"),
+      );
+    } catch (error) {
+      if (!response.destroyed) this.log.warn({ host, cause: messageOf(error) }, "a request could not be served");
+      if (!response.headersSent) sendError(response, 502, "the origin could not be asked");
+      else if (!response.writableEnded) response.destroy();
+    }
+  }
+
+  #ask(url: WebUrl, headers: Headers, signal: AbortSignal) {
+    const client = this.#delivery?.allowPrivateOrigins ? this.#clients.any : this.#clients.public;
+    const loop = [headers["cdn-loop"], this.#loopName].filter(Boolean).join(", ");
+    return client.get(url, this.#origins.get(keyOf(url).host), { ...headers, "cdn-loop": loop }, signal);
+  }
+
+  #started(): Lookup {
+    if (!this.#lookup) throw new Error("the cache has not been started");
+    return this.#lookup;
+  }
+}
+
+async function forEach(entries: readonly CacheEntry[], change: (entry: CacheEntry) => Promise<void>): Promise<void> {
+  const rest = entries.values();
+  const changers = Array.from({ length: Math.min(FILES_AT_ONCE, entries.length) }, async () => {
+    for (const entry of rest) await change(entry);
+  });
+  await Promise.all(changers);
+}

@@ -1,0 +1,150 @@
+import { realpath } from "node:fs/promises";
+import { setTimeout as sleep } from "node:timers/promises";
+import { messageOf } from "../../../shared/errors.js";
+import type { Log } from "../../../shared/log.js";
+import { Thread } from "../../../shared/thread.js";
+import { type Cache, type CacheEntry, type CacheObserver, CacheUnavailable } from "../cache.js";
+import { ThroughCache, whyNotStored } from "../through.js";
+import { checkAccess } from "./access.js";
+import { RECOMMENDED_KEY } from "./key.js";
+import type { FolderMethods } from "./worker.js";
+
+const POLL_MS = 200;
+/** Each file that we change raises events, which the worker must be free to take before the kernel's queue fills. */
+const FILES_AT_ONCE = 512;
+/** A client can have its whole response a moment before nginx has moved the file into place. */
+const LANDING_PAUSES_MS = [1, 4, 15, 50, 200, 700];
+
+/** A stock nginx, driven through its cache files. */
+export class NginxCache implements Cache {
+  readonly ignoresPort = true;
+  readonly #through: ThroughCache;
+  #started: { thread: Thread<FolderMethods>; observer: CacheObserver } | undefined;
+  #poll: NodeJS.Timeout | undefined;
+  #flushing: { running: Promise<void>; next?: Promise<void> } | undefined;
+  #warnedOfKey = false;
+
+  constructor(
+    readonly settings: { path: string; url: string },
+    readonly log: Log,
+    readonly lookup: (url: string) => Promise<CacheEntry[]>,
+  ) {
+    this.#through = new ThroughCache("nginx", settings.url);
+  }
+
+  async start(observer: CacheObserver): Promise<void> {
+    await checkAccess(this.settings.path);
+    const workerData = await realpath(this.settings.path);
+    this.#started = { thread: new Thread(new URL("./worker.js", import.meta.url), { workerData }), observer };
+  }
+
+  async *list(): AsyncGenerator<CacheEntry[]> {
+    const { thread } = this.#parts();
+    clearInterval(this.#poll);
+    await this.#flushing?.running.catch(() => {});
+    await thread.call("restart");
+    for (let more = true; more; ) {
+      const changes = await thread.call("changes");
+      for (const id of changes.removed) this.#parts().observer.removed(id);
+      yield changes.stored;
+      more = changes.more;
+    }
+    this.#parts();
+    // A fault found here is found again by the next job, which reports it.
+    this.#poll = setInterval(() => this.flush().catch(() => {}), POLL_MS);
+  }
+
+  /** Callers share a pass, but never one that began before they called. */
+  flush(): Promise<void> {
+    if (!this.#flushing) {
+      const running = this.#takeChanges().finally(() => {
+        this.#flushing = undefined;
+      });
+      this.#flushing = { running };
+      return running;
+    }
+    const again = () => this.flush();
+    this.#flushing.next ??= this.#flushing.running.then(again, again);
+    return this.#flushing.next;
+  }
+
+  async purge(entries: readonly CacheEntry[]): Promise<void> {
+    const { thread, observer } = this.#parts();
+    for (const ids of inBatches(entries)) {
+      await thread.call("unlink", ids);
+      for (const id of ids) observer.removed(id);
+    }
+  }
+
+  async invalidate(entries: readonly CacheEntry[]): Promise<void> {
+    for (const ids of inBatches(entries)) await this.#parts().thread.call("expire", ids);
+  }
+
+  async preposition(url: string, signal: AbortSignal): Promise<number> {
+    const askedAt = Math.floor(Date.now() / 1000);
+    const { headers, bytes } = await this.#through.get(url, signal);
+    const refusal = whyNotStored(headers);
+    // nginx may be told to ignore the headers that forbid storing, so even then its files have the last word.
+    for (const pause of [...(refusal ? LANDING_PAUSES_MS.slice(0, 3) : LANDING_PAUSES_MS), 0]) {
+      const held = await this.#freshSizes(url, askedAt).catch((error) => {
+        throw new CacheUnavailable(messageOf(error));
+      });
+      if (held.includes(bytes) || (pause === 0 && held.length > 0))
+        return held.includes(bytes) ? bytes : Math.max(...held);
+      await sleep(pause, undefined, { signal });
+    }
+    const advice = `check that the origin gives it a lifetime, and that nginx caches it in cache.path under the key ${RECOMMENDED_KEY}`;
+    throw new Error(`nginx did not store it: ${refusal ?? advice}`);
+  }
+
+  async stop(): Promise<void> {
+    const thread = this.#started?.thread;
+    this.#started = undefined;
+    clearInterval(this.#poll);
+    await Promise.all([thread?.close(), this.#through.close()]);
+  }
+
+  /** The size of each representation of the URL that is on disk and fresh. */
+  async #freshSizes(url: string, now: number): Promise<number[]> {
+    const entries = await this.lookup(url);
+    const validUntil = await this.#parts().thread.call(
+      "validUntil",
+      entries.map(({ id }) => id),
+    );
+    const sizes = new Map<string, number>();
+    for (const { id, partOf = id, size } of entries.filter((_, place) => (validUntil[place] ?? 0) >= now)) {
+      sizes.set(partOf, (sizes.get(partOf) ?? 0) + size);
+    }
+    return [...sizes.values()];
+  }
+
+  async #takeChanges(): Promise<void> {
+    const { thread, observer } = this.#parts();
+    for (let more = true; more; ) {
+      const changes = await thread.call("changes");
+      if (changes.lost) {
+        this.log.warn("changes to nginx's cache folder were missed; reading it again");
+        return observer.lostTrack();
+      }
+      for (const entry of changes.stored) observer.stored(entry);
+      for (const id of changes.removed) observer.removed(id);
+      if (changes.fault) throw new CacheUnavailable(changes.fault);
+      if (changes.strangeKey !== undefined && !this.#warnedOfKey) {
+        this.#warnedOfKey = true;
+        this.log.warn({ key: changes.strangeKey }, `no trigger can reach files whose key is not ${RECOMMENDED_KEY}`);
+      }
+      more = changes.more;
+    }
+  }
+
+  #parts() {
+    if (!this.#started) throw new CacheUnavailable("the agent is not following nginx's cache");
+    return this.#started;
+  }
+}
+
+function* inBatches(entries: readonly CacheEntry[]): Generator<string[]> {
+  for (let from = 0; from < entries.length; from += FILES_AT_ONCE) {
+    yield entries.slice(from, from + FILES_AT_ONCE).map(({ id }) => id);
+  }
+}

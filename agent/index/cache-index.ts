@@ -1,0 +1,118 @@
+import { messageOf } from "../../shared/errors.js";
+import type { Log } from "../../shared/log.js";
+import type { Thread } from "../../shared/thread.js";
+import type { Cache, CacheEntry, CacheObserver } from "../caches/cache.js";
+import type { Change } from "./entries.js";
+import type { IndexMethods } from "./worker.js";
+
+export type IndexThread = Thread<IndexMethods>;
+
+const LONGEST_BATCH = 4096;
+const BATCH_MS = 20;
+
+/** Keeps the index on the worker thread equal to the cache. */
+export class CacheIndex implements CacheObserver {
+  totals = { objects: 0, bytes: 0 };
+  #changes: Change[] = [];
+  #timer: NodeJS.Timeout | undefined;
+  #applied: Promise<void> = Promise.resolve();
+  #stale = true;
+  #building: Promise<void> | undefined;
+  #closed = false;
+
+  constructor(
+    readonly thread: IndexThread,
+    readonly cache: Cache,
+    readonly log: Log,
+  ) {}
+
+  stored(entry: CacheEntry): void {
+    this.#note(entry);
+  }
+
+  removed(id: string): void {
+    this.#note(id);
+  }
+
+  lostTrack(): void {
+    this.#stale = true;
+    // If this fails, the next job tries again, and reports the cause.
+    this.whole().catch(() => {});
+  }
+
+  /** Resolves when the index has every change that the cache has made so far. */
+  async sync(): Promise<void> {
+    await this.whole();
+    await this.cache.flush?.();
+    await this.whole();
+  }
+
+  /** Resolves when the index has every change that the cache has reported. A call made at once sees all of it. */
+  async whole(): Promise<void> {
+    do {
+      while (this.#stale || this.#building) {
+        this.#building ??= this.#build().finally(() => {
+          this.#building = undefined;
+        });
+        await this.#building;
+      }
+      await this.#send();
+    } while (this.#stale || this.#building);
+  }
+
+  async lookup(url: string): Promise<CacheEntry[]> {
+    await this.sync();
+    return this.thread.call("lookup", url);
+  }
+
+  close(): void {
+    this.#closed = true;
+    clearTimeout(this.#timer);
+  }
+
+  async #build(): Promise<void> {
+    this.#stale = false;
+    this.#changes = [];
+    try {
+      await this.thread.call("clear");
+      this.totals = { objects: 0, bytes: 0 };
+      for await (const entries of this.cache.list()) {
+        if (this.#closed) throw new Error("the agent is stopping");
+        for (const entry of entries) this.#changes.push(entry);
+        // The cache reads its next batch while this one is being written.
+        const before = this.#applied;
+        this.#send().catch(() => {});
+        await before;
+      }
+      await this.#send();
+      this.log.info(this.totals, "indexed the cache");
+    } catch (error) {
+      this.#stale = true;
+      throw error;
+    }
+  }
+
+  #note(change: Change): void {
+    if (this.#closed) return;
+    const send = () => void this.#send().catch(() => {});
+    if (this.#changes.push(change) >= LONGEST_BATCH) send();
+    else this.#timer ??= setTimeout(send, BATCH_MS);
+  }
+
+  #send(): Promise<void> {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    if (this.#changes.length === 0) return this.#applied;
+    const applied = this.thread.call("apply", this.#changes.splice(0)).then(
+      (totals) => {
+        this.totals = totals;
+      },
+      (error) => {
+        this.#stale = true;
+        throw new Error(`the index cannot be written: ${messageOf(error)}`);
+      },
+    );
+    this.#applied = applied.catch(() => {});
+    return applied;
+  }
+}

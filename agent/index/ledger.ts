@@ -1,0 +1,150 @@
+import { randomUUID } from "node:crypto";
+import type Database from "better-sqlite3";
+import type { Delivery, Job, JobResult, Removal, Welcome } from "../../shared/link/messages.js";
+import { formatKey } from "../../shared/match/url.js";
+import type { Row } from "./entries.js";
+
+/** What the agent remembers between runs. */
+export interface Facts {
+  instance: string;
+  log?: string;
+  /** The highest position seen in that log. */
+  position: number;
+  /** Why everything has to be invalidated, until that has been done. */
+  reset?: string;
+  delivery?: Delivery;
+}
+
+export type Purge = Pick<Removal, "selectors" | "hosts">;
+
+function prepare(db: Database.Database) {
+  return {
+    setFact: db.prepare<[string, string]>("INSERT OR REPLACE INTO facts VALUES (?, ?)"),
+    open: db.prepare<[number, string, string | null]>(
+      "INSERT OR IGNORE INTO jobs (position, tenant, purge) VALUES (?, ?, ?)",
+    ),
+    job: db.prepare<[number], { objects: number; bytes: number; batch: number; result: string | null }>(
+      "SELECT objects, bytes, batches_done AS batch, result FROM jobs WHERE position = ?",
+    ),
+    doubt: db.prepare<[number, number]>("UPDATE claims SET batch = NULL WHERE position = ? AND batch = ?"),
+    claim: db.prepare<[number, string, number]>("INSERT OR IGNORE INTO claims VALUES (?, ?, ?)"),
+    reclaim: db.prepare<[number, number, string]>(
+      "UPDATE claims SET batch = ? WHERE position = ? AND name = ? AND batch IS NULL",
+    ),
+    count: db.prepare<[number, number, number]>(
+      "UPDATE jobs SET objects = objects + ?, bytes = bytes + ? WHERE position = ?",
+    ),
+    confirm: db.prepare<[number]>("UPDATE jobs SET batches_done = batches_done + 1 WHERE position = ?"),
+    finish: db.prepare<[string, number]>("UPDATE jobs SET result = ? WHERE position = ?"),
+    release: db.prepare<[number]>("DELETE FROM claims WHERE position = ?"),
+    purges: db
+      .prepare<[number, string], string>("SELECT purge FROM jobs WHERE position > ? AND tenant = ? AND purge NOT NULL")
+      .pluck(),
+  };
+}
+
+/**
+ * What each job has done. An entry is claimed, and so counted, before the cache is touched; a job that is run again
+ * after a crash therefore counts nothing twice, loses nothing, and leaves alone what it has already dealt with.
+ */
+export class Ledger {
+  readonly #sql: ReturnType<typeof prepare>;
+  readonly #atomically: <T>(work: () => T) => T;
+
+  constructor(readonly db: Database.Database) {
+    this.#sql = prepare(db);
+    this.#atomically = db.transaction((work) => work());
+    if (!this.facts().instance) this.#remember({ instance: randomUUID() });
+  }
+
+  facts(): Facts {
+    const rows = this.db.prepare<[], [string, string]>("SELECT name, value FROM facts").raw().all();
+    const facts = Object.fromEntries(rows.map(([name, value]) => [name, JSON.parse(value) ?? undefined])) as Facts;
+    const open = this.db.prepare<[], number | null>("SELECT max(position) FROM jobs").pluck().get();
+    return { ...facts, position: Math.max(facts.position ?? 0, open ?? 0) };
+  }
+
+  adopt({ log, reset, delivery }: Welcome): Facts {
+    return this.#atomically(() => {
+      if (reset) {
+        this.db.exec("DELETE FROM jobs; DELETE FROM claims");
+        this.#remember({ reset, position: 0 });
+      }
+      this.#remember({ log, delivery });
+      return this.facts();
+    });
+  }
+
+  resetDone(): void {
+    this.#remember({ reset: undefined });
+  }
+
+  /** Records a job, or takes it up again. Gives its result if it has one. */
+  open(job: Job): JobResult | undefined {
+    const purge: Purge | undefined =
+      job.action === "purge" ? { selectors: job.selectors, hosts: job.hosts } : undefined;
+    if (this.#sql.open.run(job.position, job.tenant, purge ? JSON.stringify(purge) : null).changes > 0)
+      return undefined;
+    const { result, batch } = this.#job(job.position);
+    if (result) return JSON.parse(result);
+    // The last batch was counted, but may not have reached the cache.
+    this.#sql.doubt.run(job.position, batch);
+    return undefined;
+  }
+
+  /** Counts the rows that the job has not met before, and gives those that it has still to act on. */
+  claim(position: number, rows: readonly Row[]): Row[] {
+    if (rows.length === 0) return [];
+    return this.#atomically(() => {
+      const { batch } = this.#job(position);
+      const isNew = (name: string) => this.#sql.claim.run(position, name, batch).changes > 0;
+      let [objects, bytes] = [0, 0];
+      const claimed = rows.filter((row) => {
+        if (!isNew(`=${row.id}`)) return this.#sql.reclaim.run(batch, position, `=${row.id}`).changes > 0;
+        bytes += row.size;
+        if (row.partOf === null || isNew(`${formatKey(row)} ${row.partOf}`)) objects++;
+        return true;
+      });
+      this.#sql.count.run(objects, bytes, position);
+      return claimed;
+    });
+  }
+
+  /** The cache has acted on the rows last claimed. */
+  confirm(position: number): void {
+    this.#sql.confirm.run(position);
+  }
+
+  /** A removal's counts are those of its claims; a preposition brings its own. */
+  finish(position: number, given: Partial<JobResult>): JobResult {
+    return this.#atomically(() => {
+      const { objects, bytes } = this.#job(position);
+      const result: JobResult = { outcome: "done", objects, bytes, failures: [], ...given };
+      this.#sql.finish.run(JSON.stringify(result), position);
+      this.#sql.release.run(position);
+      return result;
+    });
+  }
+
+  purgesAfter(position: number, tenant: string): Purge[] {
+    return this.#sql.purges.all(position, tenant).map((purge) => JSON.parse(purge));
+  }
+
+  forgetThrough(position: number): void {
+    this.#atomically(() => {
+      this.#remember({ position: Math.max(position, this.facts().position) });
+      this.db.prepare("DELETE FROM jobs WHERE position <= ?").run(position);
+      this.db.prepare("DELETE FROM claims WHERE position <= ?").run(position);
+    });
+  }
+
+  #job(position: number) {
+    const job = this.#sql.job.get(position);
+    if (!job) throw new Error(`job ${position} is not open`);
+    return job;
+  }
+
+  #remember(facts: Partial<Facts>): void {
+    for (const [name, value] of Object.entries(facts)) this.#sql.setFact.run(name, JSON.stringify(value ?? null));
+  }
+}

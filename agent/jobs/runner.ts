@@ -1,0 +1,144 @@
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { backoff } from "../../shared/backoff.js";
+import { messageOf } from "../../shared/errors.js";
+import type { Job, JobResult, Status, Welcome } from "../../shared/link/messages.js";
+import type { Log } from "../../shared/log.js";
+import { allows, type Location } from "../../shared/policy/location.js";
+import type { Cache } from "../caches/cache.js";
+import type { CacheIndex } from "../index/cache-index.js";
+import { Prepositioner } from "./preposition.js";
+import { Remover } from "./removal.js";
+
+const SKIPPED: JobResult = { outcome: "skipped", objects: 0, bytes: 0, failures: [] };
+
+/** Failures in a row after which the coordinator is told. The job is tried until it succeeds. */
+const STUCK_AFTER = 4;
+
+interface Queue {
+  tail: Promise<unknown>;
+  stop: AbortController;
+}
+
+/**
+ * Runs the jobs of one trigger in order, and those of different triggers side by side. The coordinator decides how
+ * many it has at a time.
+ */
+export class JobRunner {
+  /** Why everything is being invalidated, while it is. */
+  resetting: string | undefined;
+  readonly #remover: Remover;
+  readonly #prepositioner: Prepositioner;
+  readonly #queues = new Map<string, Queue>();
+  readonly #stuck = new Map<Job, string>();
+  #reset: Queue = { tail: Promise.resolve(), stop: new AbortController() };
+  #resetFault: string | undefined;
+
+  constructor(
+    cache: Cache,
+    readonly index: CacheIndex,
+    readonly location: Location,
+    readonly log: Log,
+    readonly onChange: () => void,
+  ) {
+    this.#remover = new Remover(cache, index);
+    this.#prepositioner = new Prepositioner(cache, index.thread, this.#remover);
+  }
+
+  stuck(tenants: readonly string[]): Status["stuck"] {
+    const fault = this.#resetFault;
+    if (fault) return tenants.map((tenant) => ({ tenant, cause: fault }));
+    const causes = new Map([...this.#stuck].map(([job, cause]) => [job.tenant, cause]));
+    return [...causes].map(([tenant, cause]) => ({ tenant, cause }));
+  }
+
+  /** Takes up a new connection. Jobs of the last one are stopped, since they are sent again if they are still wanted. */
+  async adopt(welcome: Welcome): Promise<void> {
+    await this.stop();
+    const { reset } = await this.index.thread.call("adopt", welcome);
+    this.resetting = reset;
+    const stop = new AbortController();
+    this.#reset = { stop, tail: reset ? this.#invalidateEverything(reset, stop.signal) : Promise.resolve() };
+  }
+
+  /** Resolves to nothing if the runner was stopped first. */
+  run(job: Job): Promise<JobResult | undefined> {
+    const queue = this.#queues.get(job.trigger) ?? { tail: this.#reset.tail, stop: new AbortController() };
+    setMaxListeners(0, queue.stop.signal);
+    const result = queue.tail.then(() => this.#runToEnd(job, queue.stop.signal));
+    queue.tail = result;
+    this.#queues.set(job.trigger, queue);
+    return result.finally(() => {
+      if (queue.tail === result) this.#queues.delete(job.trigger);
+    });
+  }
+
+  cancel(trigger: string): void {
+    this.#queues.get(trigger)?.stop.abort("cancelled");
+  }
+
+  async stop(): Promise<void> {
+    const queues = [this.#reset, ...this.#queues.values()];
+    this.#queues.clear();
+    for (const { stop } of queues) stop.abort();
+    await Promise.all(queues.map(({ tail }) => tail));
+  }
+
+  async #runToEnd(job: Job, signal: AbortSignal): Promise<JobResult | undefined> {
+    if (!job.locations.every((policy) => allows(policy, this.location))) return SKIPPED;
+    const about = { trigger: job.trigger, position: job.position, action: job.action };
+    const result = await this.#persist(about, signal, {
+      attempt: () =>
+        job.action === "preposition" ? this.#prepositioner.run(job, signal) : this.#remover.run(job, signal),
+      onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
+    });
+    if (result) this.log.debug({ ...about, objects: result.objects, bytes: result.bytes }, "job done");
+    if (result || signal.reason !== "cancelled") return result;
+    return this.index.thread.call("cancel", job).catch(() => ({ ...SKIPPED, outcome: "cancelled" as const }));
+  }
+
+  async #invalidateEverything(reason: string, signal: AbortSignal): Promise<void> {
+    this.log.warn({ reason }, "invalidating everything in the cache");
+    await this.#persist({}, signal, {
+      attempt: async () => {
+        await this.#remover.invalidateEverything(signal);
+        await this.index.thread.call("resetDone");
+        this.resetting = undefined;
+      },
+      onStuck: (cause) => {
+        this.#resetFault = cause;
+      },
+    });
+    this.onChange();
+  }
+
+  /** Tries until it succeeds or is stopped. `onStuck` gets the cause while it keeps failing, and then nothing. */
+  async #persist<T>(
+    about: object,
+    signal: AbortSignal,
+    { attempt, onStuck }: { attempt(): Promise<T>; onStuck(cause?: string): void },
+  ): Promise<T | undefined> {
+    let failures = 0;
+    try {
+      while (!signal.aborted) {
+        try {
+          return await attempt();
+        } catch (error) {
+          if (signal.aborted) break;
+          this.log.error({ ...about, cause: messageOf(error) }, "the cache could not be changed; trying again");
+          if (++failures >= STUCK_AFTER) {
+            onStuck(messageOf(error));
+            this.onChange();
+          }
+          await sleep(backoff(failures, 100, 5000), undefined, { signal }).catch(() => {});
+        }
+      }
+      return undefined;
+    } finally {
+      if (failures >= STUCK_AFTER) {
+        onStuck();
+        this.onChange();
+      }
+    }
+  }
+}

@@ -1,0 +1,127 @@
+import { WebSocket } from "ws";
+import { backoff } from "../../shared/backoff.js";
+import { messageOf } from "../../shared/errors.js";
+import {
+  type AgentMessage,
+  type CoordinatorMessage,
+  decodeFromCoordinator,
+  REFUSED,
+  SILENT_HEARTBEATS,
+} from "../../shared/link/messages.js";
+import type { Log } from "../../shared/log.js";
+
+/** Sends on one connection, and does nothing once that has closed. */
+export type Send = (message: AgentMessage) => void;
+
+export interface Peer {
+  opened(send: Send): Promise<void>;
+  /** Called in order, each after the last has resolved. A rejection drops the connection. */
+  received(message: CoordinatorMessage, send: Send): Promise<void> | void;
+  closed(): void;
+}
+
+const HANDSHAKE_MS = 10_000;
+/** Well within the default grace, so that a node is back before a restarted coordinator stops waiting for it. */
+const LONGEST_PAUSE_MS = 2000;
+
+/** Keeps one connection to a coordinator open, trying the addresses in turn. */
+export class Dialler {
+  /** Why there is no connection; undefined while there is one. */
+  trouble: string | undefined = "connecting";
+  /** On the monotonic clock. */
+  lastHeard = performance.now();
+  #socket: WebSocket | undefined;
+  #retry: NodeJS.Timeout | undefined;
+  #handled: Promise<void> = Promise.resolve();
+  #dialled = 0;
+  #failures = 0;
+  #closed = false;
+
+  constructor(
+    readonly urls: readonly string[],
+    readonly token: string,
+    readonly peer: Peer,
+    readonly log: Log,
+  ) {}
+
+  dial(): void {
+    if (this.#closed) return;
+    const url = this.urls[this.#dialled++ % this.urls.length] ?? "";
+    const headers = { authorization: `Bearer ${this.token}` };
+    const socket = new WebSocket(url, { headers, handshakeTimeout: HANDSHAKE_MS, perMessageDeflate: false });
+    this.#socket = socket;
+
+    let cause: string | undefined;
+    let welcomedAt: number | undefined;
+    const drop = (why: string) => {
+      cause ??= why;
+      socket.terminate();
+    };
+    const send: Send = (message) => {
+      if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify(message));
+    };
+    const inOrder = (handle: () => Promise<void> | void) => {
+      this.#handled = this.#handled
+        .then(() => (socket.readyState === WebSocket.OPEN ? handle() : undefined))
+        .catch((error) => drop(messageOf(error)));
+    };
+
+    let silent = 0;
+    const watch = (everyMs: number) =>
+      setInterval(() => {
+        if (++silent > SILENT_HEARTBEATS) drop("the coordinator has gone silent");
+      }, everyMs);
+    let watchdog = watch(HANDSHAKE_MS);
+    const heard = () => {
+      silent = 0;
+      if (welcomedAt !== undefined) this.lastHeard = performance.now();
+    };
+
+    socket.on("open", () => inOrder(() => this.peer.opened(send)));
+    socket.on("ping", heard);
+    socket.on("message", (data) => {
+      heard();
+      inOrder(() => {
+        const message = decodeFromCoordinator(data.toString());
+        if (message?.type === "welcome") {
+          clearInterval(watchdog);
+          watchdog = watch(message.heartbeatMs);
+          this.lastHeard = welcomedAt = performance.now();
+          this.trouble = undefined;
+          this.log.info({ coordinator: url }, "connected");
+        }
+        return message && this.peer.received(message, send);
+      });
+    });
+    socket.on("unexpected-response", (_, { statusCode }) => {
+      const advice =
+        statusCode === 401 ? "token must be the coordinator's agents.token" : "the URL should end in /agents";
+      drop(`it answered ${statusCode}${statusCode === 401 || statusCode === 404 ? `: ${advice}` : ""}`);
+    });
+    socket.on("error", (error) => drop(messageOf(error)));
+    socket.on("close", (code, reason) => {
+      clearInterval(watchdog);
+      this.peer.closed();
+      if (welcomedAt !== undefined && performance.now() - welcomedAt > LONGEST_PAUSE_MS) this.#failures = 0;
+      this.#lost(`${url}: ${code === REFUSED ? `refused: ${reason}` : (cause ?? "the connection was closed")}`);
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    clearTimeout(this.#retry);
+    const socket = this.#socket;
+    if (socket && socket.readyState !== WebSocket.CLOSED) {
+      await new Promise((resolve) => socket.once("close", resolve).terminate());
+    }
+    await this.#handled;
+  }
+
+  #lost(trouble: string): void {
+    if (this.#closed) return;
+    if (trouble !== this.trouble) this.log.warn({ cause: trouble }, "no connection to the coordinator; trying again");
+    this.trouble = trouble;
+    const round = Math.floor(this.#failures++ / this.urls.length);
+    this.#retry = setTimeout(() => this.dial(), backoff(round, 100, LONGEST_PAUSE_MS));
+  }
+}

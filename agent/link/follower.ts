@@ -1,0 +1,120 @@
+import { randomUUID } from "node:crypto";
+import { type CoordinatorMessage, PROTOCOL_VERSION, type Welcome } from "../../shared/link/messages.js";
+import type { Log } from "../../shared/log.js";
+import type { Cache } from "../caches/cache.js";
+import type { AgentConfig } from "../config.js";
+import type { CacheIndex } from "../index/cache-index.js";
+import { JobRunner } from "../jobs/runner.js";
+import { whyUnready } from "../readiness.js";
+import { Dialler, type Peer, type Send } from "./dialler.js";
+
+const STATUS_MS = 250;
+
+/** The agent's side of the link: it follows the coordinator's log, and knows whether the node is up to date. */
+export class Follower implements Peer {
+  /** Why the index has not been built yet. */
+  indexing: string | undefined = "building the index of the cache";
+  readonly #run = randomUUID();
+  readonly #dialler: Dialler;
+  readonly #runner: JobRunner;
+  #welcome: Welcome | undefined;
+  #caughtUp: boolean | undefined;
+  #status: { send: Send; last?: string } | undefined;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    readonly config: AgentConfig,
+    readonly cache: Cache,
+    readonly index: CacheIndex,
+    log: Log,
+  ) {
+    this.#dialler = new Dialler(config.coordinator, config.token, this, log);
+    this.#runner = new JobRunner(cache, index, config.location, log, () => this.#sendStatus());
+  }
+
+  /** To be called once the index is built: until then the node would only hold triggers up. */
+  start(): void {
+    this.indexing = undefined;
+    this.#timer = setInterval(() => this.#sendStatus(), STATUS_MS);
+    this.#dialler.dial();
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#timer);
+    await this.#dialler.close();
+    await this.#runner.stop();
+  }
+
+  whyUnready(): string | undefined {
+    const { trouble, lastHeard } = this.#dialler;
+    const { graceMs = 0, heartbeatMs = 0 } = this.#welcome ?? {};
+    // A closed link is waited for through the grace; a silent one through the heartbeats that it may miss.
+    const patience = trouble ? graceMs / 2 : heartbeatMs * 2;
+    return whyUnready({
+      indexing: this.indexing,
+      caughtUp: this.#caughtUp,
+      resetting: this.#runner.resetting,
+      stuck: this.#stuck()[0]?.cause,
+      disconnected: trouble,
+      outOfTouch: this.config["when-disconnected"] === "drain" && performance.now() - lastHeard > patience,
+    });
+  }
+
+  async opened(send: Send): Promise<void> {
+    const { instance, log, position } = await this.index.thread.call("facts");
+    const { "node-id": node, location, tier, cache } = this.config;
+    send({
+      type: "hello",
+      protocol: PROTOCOL_VERSION,
+      node,
+      instance,
+      run: this.#run,
+      log,
+      position,
+      location,
+      tier,
+      cache: cache.type,
+    });
+  }
+
+  async received(message: CoordinatorMessage, send: Send): Promise<void> {
+    switch (message.type) {
+      case "welcome":
+        if (message.behind || message.reset) this.#caughtUp = false;
+        await this.#runner.adopt(message);
+        this.cache.configure?.(message.delivery);
+        this.#welcome = message;
+        this.#caughtUp = !message.behind;
+        this.#status = { send };
+        return this.#sendStatus();
+      case "job":
+        void this.#runner.run(message).then((result) => {
+          if (result) send({ type: "report", position: message.position, ...result });
+        });
+        return;
+      case "caught-up":
+        this.#caughtUp = true;
+        return this.#sendStatus();
+      case "cancel":
+        return this.#runner.cancel(message.trigger);
+      case "settled":
+        return this.index.thread.call("forgetThrough", message.position);
+    }
+  }
+
+  closed(): void {
+    this.#status = undefined;
+  }
+
+  #stuck() {
+    return this.#runner.stuck(this.#welcome?.delivery.tenants.map(({ name }) => name) ?? []);
+  }
+
+  #sendStatus(): void {
+    if (!this.#status) return;
+    const status = { type: "status" as const, unready: this.whyUnready(), ...this.index.totals, stuck: this.#stuck() };
+    const text = JSON.stringify(status);
+    if (text !== this.#status.last) this.#status.send(status);
+    this.#status.last = text;
+  }
+}

@@ -1,0 +1,33 @@
+#!/usr/bin/env node
+import { createRequire } from "node:module";
+import { Command, CommanderError } from "commander";
+import { ConfigError } from "../shared/config/values.js";
+import { codeOf, messageOf } from "../shared/errors.js";
+import { agentCommand } from "./agent.js";
+import { coordinatorCommand } from "./coordinator.js";
+import { demoCommand } from "./demo.js";
+
+const EXIT = { failed: 1, usage: 2 };
+
+const { version } = createRequire(import.meta.url)("cdni-triggers/package.json");
+const program = new Command("cit")
+  .description("Purge, invalidate and pre-warm caches through the CDNI Control Interface / Triggers")
+  .version(version)
+  .exitOverride();
+
+// Each command loads what it runs only when it runs, so that none pays for the others' dependencies.
+for (const add of [coordinatorCommand, agentCommand, demoCommand]) add(program);
+
+// The reader has had enough, as `head` does.
+process.stdout.on("error", (error) => process.exit(codeOf(error) === "EPIPE" ? 0 : EXIT.failed));
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage;
+  } else {
+    console.error(messageOf(error));
+    process.exitCode = error instanceof ConfigError ? EXIT.usage : EXIT.failed;
+  }
+}

@@ -1,0 +1,32 @@
+import { randomUUID } from "node:crypto";
+import { Readable } from "node:stream";
+import { setImmediate as nextTurn } from "node:timers/promises";
+
+/** An array that is read only as it is sent. Each piece is the JSON of one or more items, with commas between them. */
+export class LazyArray {
+  constructor(readonly pieces: () => AsyncIterable<string> | Iterable<string>) {}
+}
+
+/** The JSON of a value in which some arrays are lazy. */
+export async function* jsonPieces(value: unknown): AsyncGenerator<string> {
+  const mark = randomUUID();
+  const arrays: LazyArray[] = [];
+  const text = JSON.stringify(value, (_, item) => (item instanceof LazyArray ? arrays.push(item) && mark : item));
+  for (const [place, between] of text.split(`"${mark}"`).entries()) {
+    yield between;
+    const array = arrays[place];
+    if (!array) return;
+    let separator = "[";
+    for await (const piece of array.pieces()) {
+      yield separator + piece;
+      separator = ",";
+      // The store answers without I/O, so nothing else would get a turn.
+      await nextTurn();
+    }
+    yield separator === "[" ? "[]" : "]";
+  }
+}
+
+export function jsonStream(value: unknown): Readable {
+  return Readable.from(jsonPieces(value), { objectMode: false });
+}

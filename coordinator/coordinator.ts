@@ -1,0 +1,87 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { FastifyInstance } from "fastify";
+import type { ListenAddress } from "../shared/config/values.js";
+import { listen, stopListening } from "../shared/listen.js";
+import { createLog } from "../shared/log.js";
+import { Teardown } from "../shared/teardown.js";
+import { hasEnded } from "../shared/trigger/trigger.js";
+import { Problem } from "./api/problem.js";
+import { Resources } from "./api/resources.js";
+import { createApp } from "./api/server.js";
+import { ucdnRoutes } from "./api/ucdn.js";
+import { v2Routes } from "./api/v2.js";
+import { Waiting } from "./api/waiting.js";
+import type { CoordinatorConfig } from "./config.js";
+import { operatorRoutes } from "./console/api.js";
+import { Credentials } from "./credentials.js";
+import { Fleet } from "./fleet/fleet.js";
+import { acceptAgents } from "./fleet/gateway.js";
+import { JobLog } from "./fleet/job-log.js";
+import { Scheduler } from "./scheduler/scheduler.js";
+import { Store } from "./store/store.js";
+import { Tenants } from "./tenants.js";
+
+export interface Coordinator {
+  /** The base URL of the listener for uCDNs and agents. */
+  readonly url: string;
+  /** The base URL of the operator's listener, if there is one. */
+  readonly operatorUrl: string | undefined;
+  close(): Promise<void>;
+}
+
+/** Time for the answers that are ready to leave, before their connections are closed. */
+const LAST_ANSWERS_MS = 20;
+
+async function serve(app: FastifyInstance, address: ListenAddress, key: string, teardown: Teardown): Promise<string> {
+  await app.ready();
+  teardown.add(() => stopListening(app.server));
+  return listen(app.server, address, key);
+}
+
+export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> {
+  const log = createLog(config["log-level"] ?? "warn", { cdn: config["cdn-id"] });
+  return Teardown.guard(async (teardown) => {
+    const store = await Store.open(config.store);
+    teardown.add(() => store.close());
+    store.on("trigger", ({ id, tenant, action, state, totals, mtime, endedAt }) => {
+      if (hasEnded(state) && mtime === endedAt)
+        log.info({ trigger: id, tenant, action, state, ...totals }, "a trigger has ended");
+    });
+
+    const tenants = new Tenants(config.tenants);
+    const delivery = { tenants: tenants.all, allowPrivateOrigins: config["allow-private-origins"] };
+    const fleet = new Fleet(store, await JobLog.open(store), { graceMs: config.agents.grace, delivery }, log);
+    const scheduler = new Scheduler(config, store, tenants, fleet, log);
+    teardown.add(() => scheduler.close());
+    teardown.add(() => fleet.close());
+    await fleet.start(scheduler);
+    await scheduler.resume();
+
+    let operatorUrl: string | undefined;
+    if (config.operator) {
+      const operator = createApp(log);
+      operatorRoutes(operator, config.operator.token, store, fleet.roster);
+      operatorUrl = await serve(operator, config.operator.listen, "operator.listen", teardown);
+    }
+
+    const app = createApp(log);
+    const waiting = new Waiting(store);
+    v2Routes(ucdnRoutes(app, tenants), scheduler, new Resources(config, store, waiting));
+    app.get("/health", async () => {
+      if (!(await store.isWritable())) throw new Problem(503, "the store cannot be written");
+      return { status: "ok" };
+    });
+    const disconnectAgents = acceptAgents(app.server, new Credentials([[config.agents.token, true]]), fleet, log);
+    const url = await serve(app, config.listen, "listen", teardown);
+    teardown.add(async () => {
+      // The fleet is closed first, so that the nodes stay on record as connected, and are waited for after a restart.
+      fleet.close();
+      disconnectAgents();
+      waiting.close();
+      await sleep(LAST_ANSWERS_MS);
+    });
+
+    log.info({ url, operatorUrl }, "started");
+    return { url, operatorUrl, close: () => teardown.run() };
+  });
+}

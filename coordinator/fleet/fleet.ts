@@ -1,0 +1,193 @@
+import type { WebSocket } from "ws";
+import { messageOf } from "../../shared/errors.js";
+import {
+  type AgentMessage,
+  type Delivery,
+  type Hello,
+  PROTOCOL_VERSION,
+  REFUSED,
+  type Report,
+  SILENT_HEARTBEATS,
+  type Status,
+} from "../../shared/link/messages.js";
+import type { Log } from "../../shared/log.js";
+import type { JobHead } from "../store/jobs.js";
+import type { NodeRecord } from "../store/nodes.js";
+import type { Store, Tables } from "../store/store.js";
+import { enrol } from "./enrolment.js";
+import type { JobLog } from "./job-log.js";
+import { Roster } from "./roster.js";
+import { Session } from "./session.js";
+import type { NodeReport } from "./tally.js";
+
+export interface FleetListener {
+  /** Resolves once the reports are in the store. */
+  reported(reports: NodeReport[]): Promise<void>;
+  /** A node has come, gone, got stuck or come unstuck. */
+  attendanceChanged(): void;
+}
+
+/** However short the grace, a link may be silent for this long. */
+const SHORTEST_SILENCE_MS = 3000;
+const LONGEST_HEARTBEAT_MS = 15_000;
+
+/** The connected agents: it sends them the log, and passes on their reports. */
+export class Fleet {
+  readonly roster = new Roster(() => this.#attendanceChanged());
+  readonly #heartbeatMs: number;
+  #listener: FleetListener | undefined;
+  #heartbeat: NodeJS.Timeout | undefined;
+  #reports: (NodeReport & { session: Session })[] = [];
+  #pumpDue = false;
+
+  constructor(
+    readonly store: Store,
+    readonly jobs: JobLog,
+    readonly settings: { graceMs: number; delivery: Delivery },
+    readonly log: Log,
+  ) {
+    const silence = Math.max(settings.graceMs, SHORTEST_SILENCE_MS);
+    this.#heartbeatMs = Math.min(silence / (SILENT_HEARTBEATS + 1), LONGEST_HEARTBEAT_MS);
+  }
+
+  async start(listener: FleetListener): Promise<void> {
+    // Nodes that were connected when the coordinator stopped have just dropped, as far as anyone can tell.
+    for (const { record, connected } of await this.store.read.nodes.all()) {
+      this.roster.left(record, connected ? this.settings.graceMs : 0);
+    }
+    this.#listener = listener;
+    this.store.on("job", (job, message) => {
+      this.jobs.appended(job, message);
+      for (const session of this.roster.sessions()) session.appended(job);
+      this.#pumpSoon();
+    });
+    this.#heartbeat = setInterval(() => {
+      for (const session of this.roster.sessions()) session.beat();
+    }, this.#heartbeatMs);
+  }
+
+  close(): void {
+    this.#listener = undefined;
+    clearInterval(this.#heartbeat);
+    this.roster.close();
+  }
+
+  /** Stops a trigger's jobs everywhere. */
+  withdraw(trigger: { seq: number; id: string }): void {
+    for (const session of this.roster.sessions()) session.withdraw(trigger.seq, trigger.id);
+    this.#pumpSoon();
+  }
+
+  /** Takes on an agent that has said hello. Gives the handler of its further messages, unless it is refused. */
+  join(socket: WebSocket, hello: Hello): ((message: AgentMessage) => void) | undefined {
+    const { node: id, instance, location, tier, cache } = hello;
+    const member = this.roster.members.get(id);
+    if (member?.session && member.session.hello.run !== hello.run) {
+      this.log.warn({ node: id }, "refused a second agent with this node-id");
+      socket.close(REFUSED, "another agent with this node-id is connected");
+      return undefined;
+    }
+    member?.session?.socket.terminate();
+
+    const record: NodeRecord = {
+      objects: 0,
+      bytes: 0,
+      ...member?.record,
+      id,
+      instance,
+      location,
+      tier,
+      cache,
+      lastSeen: Date.now(),
+    };
+    const mayGo = (job: JobHead) => this.roster.lowerTiersHaveDone(job, tier);
+    const session = new Session(socket, hello, this.jobs, mayGo, this.log);
+    this.roster.arrived(record, session);
+    socket.on("pong", () => session.heard());
+    socket.on("close", () => this.#left(record, session));
+
+    let reset: string | undefined;
+    const welcome = async () => {
+      reset = await this.store.write((tx) => enrol(tx, hello, record));
+      const { graceMs, delivery } = this.settings;
+      const timing = { graceMs, heartbeatMs: this.#heartbeatMs };
+      await session.welcome({
+        type: "welcome",
+        protocol: PROTOCOL_VERSION,
+        log: this.jobs.epoch,
+        reset,
+        delivery,
+        ...timing,
+      });
+      this.log.info({ node: id, reset }, "a node has connected");
+      this.#attendanceChanged();
+    };
+    welcome().catch((error) => session.drop(messageOf(error)));
+
+    return (message) => {
+      session.heard();
+      if (message.type === "report") this.#reported(session, message);
+      if (message.type !== "status") return;
+      if (reset && !session.status) this.#save((tx) => tx.nodes.setReset(id, null));
+      this.#statusChanged(record, session, message);
+    };
+  }
+
+  #statusChanged(record: NodeRecord, session: Session, status: Status): void {
+    const wasStuck = JSON.stringify(session.status?.stuck ?? []);
+    session.status = status;
+    Object.assign(record, { objects: status.objects, bytes: status.bytes });
+    if (JSON.stringify(status.stuck) !== wasStuck) this.#attendanceChanged();
+  }
+
+  #left(record: NodeRecord, session: Session): void {
+    if (!this.#listener || this.roster.members.get(record.id)?.session !== session) return;
+    const silentFor = performance.now() - session.lastHeard;
+    record.lastSeen = Math.round(Date.now() - silentFor);
+    this.roster.left(record, this.settings.graceMs - (session.wentSilent ? silentFor : 0));
+    this.#save((tx) => tx.nodes.save(record, false));
+    this.log.info({ node: record.id }, "a node has disconnected");
+    this.#attendanceChanged();
+  }
+
+  #reported(session: Session, report: Report): void {
+    const job = session.outbox.reported(report.position);
+    if (!job) throw new Error(`it reported job ${report.position} out of turn`);
+    if (this.#reports.push({ node: session.hello.node, job, report, session }) === 1)
+      setImmediate(() => this.#passOn());
+  }
+
+  #passOn(): void {
+    const reports = this.#reports.splice(0);
+    this.#listener?.reported(reports).then(
+      () => {
+        for (const { session, job } of reports) session.outbox.counted(job);
+        this.#pumpSoon();
+      },
+      (error) => {
+        // The agents keep their results, and give them again when they are back.
+        for (const { session } of reports) session.drop(`its report could not be stored: ${messageOf(error)}`);
+      },
+    );
+  }
+
+  #attendanceChanged(): void {
+    this.#listener?.attendanceChanged();
+    this.#pumpSoon();
+  }
+
+  #pumpSoon(): void {
+    if (this.#pumpDue) return;
+    this.#pumpDue = true;
+    queueMicrotask(() => {
+      this.#pumpDue = false;
+      for (const session of this.roster.sessions()) session.pump();
+    });
+  }
+
+  #save(work: (tx: Tables) => Promise<void>): void {
+    this.store
+      .write(work)
+      .catch((error) => this.log.error({ cause: messageOf(error) }, "a node's record cannot be stored"));
+  }
+}

@@ -1,0 +1,72 @@
+import type { JobHead } from "../store/jobs.js";
+import type { NodeRecord } from "../store/nodes.js";
+import type { Session } from "./session.js";
+
+export interface Member {
+  record: NodeRecord;
+  session?: Session;
+  /** Runs while a node that has dropped is still waited for. */
+  grace?: NodeJS.Timeout;
+}
+
+/** A node, as far as the end of a trigger depends on it. */
+export interface Attendance {
+  node: string;
+  presence: "connected" | "awaited" | "away";
+  /** Why the tenant's jobs keep failing there. */
+  stuck?: string;
+  /** Whether it has been sent jobs of the trigger that it has not reported. */
+  running: boolean;
+}
+
+/** Every node that has ever joined, and whether it is here. */
+export class Roster {
+  readonly members = new Map<string, Member>();
+  #byTier: Member[] | undefined;
+
+  constructor(readonly onGraceEnded: () => void) {}
+
+  *sessions(): Generator<Session> {
+    for (const { session } of this.members.values()) if (session) yield session;
+  }
+
+  arrived(record: NodeRecord, session: Session): void {
+    clearTimeout(this.members.get(record.id)?.grace);
+    this.members.set(record.id, { record, session });
+    this.#byTier = undefined;
+  }
+
+  left(record: NodeRecord, graceMs: number): void {
+    const member: Member = { record };
+    const end = () => {
+      member.grace = undefined;
+      this.onGraceEnded();
+    };
+    if (graceMs > 0) member.grace = setTimeout(end, graceMs);
+    this.members.set(record.id, member);
+    this.#byTier = undefined;
+  }
+
+  attendance(trigger: { seq: number; tenant: string }): Attendance[] {
+    return [...this.members].map(([node, { session, grace }]) => ({
+      node,
+      presence: session ? "connected" : grace ? "awaited" : "away",
+      stuck: session?.stuckOn(trigger.tenant),
+      running: session?.outbox.isRunning(trigger.seq) ?? false,
+    }));
+  }
+
+  /** A job goes to a tier once those nearer the origin have finished it, so that an edge cannot refill from a stale shield. */
+  lowerTiersHaveDone(job: JobHead, tier: number): boolean {
+    this.#byTier ??= [...this.members.values()].sort((a, b) => a.record.tier - b.record.tier);
+    for (const { record, session, grace } of this.#byTier) {
+      if (record.tier >= tier) break;
+      if (grace || (session?.owes(job) && !session.stuckOn(job.tenant))) return false;
+    }
+    return true;
+  }
+
+  close(): void {
+    for (const { grace } of this.members.values()) clearTimeout(grace);
+  }
+}

@@ -1,0 +1,41 @@
+import type { Report } from "../../shared/link/messages.js";
+import type { Totals } from "../../shared/trigger/status.js";
+import type { JobHead } from "../store/jobs.js";
+import type { Result } from "../store/results.js";
+
+export interface NodeReport {
+  node: string;
+  job: JobHead;
+  report: Report;
+}
+
+/** A node's result with one more report in it; undefined if that report has been counted before. */
+export function withReport(result: Result, report: Report, lastPosition: number): Result | undefined {
+  if (report.position <= result.position) return undefined;
+  const [failure] = report.failures;
+  const caughtUp = report.position >= lastPosition;
+  return {
+    ...result,
+    position: report.position,
+    behind: caughtUp ? 0 : result.behind,
+    skipped: Number(report.outcome === "skipped"),
+    objects: result.objects + report.objects,
+    bytes: result.bytes + report.bytes,
+    fault: result.fault ?? (failure ? `${failure.url}: ${failure.cause}` : null),
+  };
+}
+
+export const NO_TOTALS: Totals = { objects: 0, bytes: 0, nodes: 0, nodesSkipped: 0, nodesRun: 0, nodesBehind: 0 };
+
+export function totalsOf(results: Iterable<Result>): Totals {
+  const totals = { ...NO_TOTALS };
+  for (const { objects, bytes, skipped, position, behind } of results) {
+    totals.objects += objects;
+    totals.bytes += bytes;
+    totals.nodes += Number(objects > 0);
+    totals.nodesSkipped += skipped;
+    totals.nodesRun += Number(position > 0 && !skipped);
+    totals.nodesBehind += behind;
+  }
+  return totals;
+}

@@ -1,0 +1,21 @@
+const IDENTIFIER = /\$(?:(RepresentationID|Number|Bandwidth|Time|SubNumber)(?:%0?(\d{0,2})([diuxXo]))?)?\$/g;
+const RADIX: Record<string, number> = { x: 16, X: 16, o: 8 };
+
+export type Values = Record<string, bigint | string | undefined>;
+
+/** ISO/IEC 23009-1 §5.3.9.4.4. An identifier that has no value is left as it stands, as players leave it. */
+export function fillTemplate(template: string, values: Values): string {
+  return template.replace(IDENTIFIER, (found, name?: string, width = "", style = "d") => {
+    if (!name) return "$";
+    const value = values[name];
+    if (value === undefined) return found;
+    const text = value.toString(RADIX[style]).padStart(Number(width), "0");
+    return style === "X" ? text.toUpperCase() : text;
+  });
+}
+
+export function isPerSegment(template: string): boolean {
+  return [...template.matchAll(IDENTIFIER)].some(
+    ([, name]) => name === "Number" || name === "Time" || name === "SubNumber",
+  );
+}

@@ -1,0 +1,4 @@
+import { serve } from "../../shared/thread.js";
+import { manifestReader } from "./manifest-reader.js";
+
+serve(manifestReader());

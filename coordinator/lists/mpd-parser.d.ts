@@ -1,0 +1,14 @@
+declare module "mpd-parser" {
+  /** The part of the DOM that we use. */
+  export interface XmlNode {
+    nodeType: number;
+    localName: string;
+    lineNumber?: number;
+    textContent: string;
+    firstChild: XmlNode | null;
+    nextSibling: XmlNode | null;
+    attributes: ArrayLike<{ name: string; localName: string; value: string }>;
+  }
+
+  export function stringToMpdXml(text: string): XmlNode;
+}

@@ -1,0 +1,110 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { backoff } from "../../shared/backoff.js";
+import { messageOf } from "../../shared/errors.js";
+import type { Log } from "../../shared/log.js";
+import { keyOf, type WebUrl } from "../../shared/match/url.js";
+import { Slots } from "../../shared/slots.js";
+import { SourceClient } from "../../shared/source/client.js";
+import type { TriggerError } from "../../shared/trigger/error.js";
+import type { CoordinatorConfig } from "../config.js";
+import { ListError } from "../lists/format.js";
+import { ListWalk } from "../lists/walk.js";
+import type { Store } from "../store/store.js";
+import type { Trigger } from "../store/triggers.js";
+import type { Tenant, Tenants } from "../tenants.js";
+import { upstreamLists } from "../upstream/list-source.js";
+import type { Cutter } from "./cutter.js";
+import { Expansion } from "./expansion.js";
+
+/** For each of a tenant's actions. */
+const AT_ONCE = 8;
+const ATTEMPTS = 3;
+
+interface Running {
+  /** The tenant, if this is a purge or an invalidation. */
+  removalOf: string | undefined;
+  stop: AbortController;
+  done: Promise<void>;
+}
+
+/** The expansions that are under way. */
+export class Expansions {
+  readonly #running = new Map<number, Running>();
+  readonly #slots = new Map<string, Slots>();
+  readonly #client: SourceClient;
+  #closed = false;
+
+  constructor(
+    readonly config: CoordinatorConfig,
+    readonly store: Store,
+    readonly tenants: Tenants,
+    /** Stores that a trigger has all its jobs. */
+    readonly ended: (seq: number, errors: TriggerError[]) => Promise<void>,
+    readonly log: Log,
+  ) {
+    this.#client = new SourceClient(config["allow-private-origins"]);
+  }
+
+  /** The tenant's purges and invalidations that have jobs still to come. A preposition's jobs must follow those. */
+  removalsOf(tenant: string): Promise<void>[] {
+    return [...this.#running.values()].filter(({ removalOf }) => removalOf === tenant).map(({ done }) => done);
+  }
+
+  start(trigger: Trigger, cutter: Cutter): void {
+    if (this.#closed) return;
+    const isRemoval = trigger.action !== "preposition";
+    const earlier = isRemoval ? [] : this.removalsOf(trigger.tenant);
+    const name = `${trigger.action} ${trigger.tenant}`;
+    const slots = this.#slots.get(name) ?? new Slots(AT_ONCE);
+    this.#slots.set(name, slots);
+    const stop = new AbortController();
+    const done = Promise.all(earlier)
+      .then(() => slots.run(() => this.#runToEnd(trigger, cutter, stop.signal)))
+      .finally(() => this.#running.delete(trigger.seq));
+    this.#running.set(trigger.seq, { removalOf: isRemoval ? trigger.tenant : undefined, stop, done });
+  }
+
+  stop(seq: number): void {
+    this.#running.get(seq)?.stop.abort();
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    for (const seq of this.#running.keys()) this.stop(seq);
+    await Promise.all([...this.#running.values()].map(({ done }) => done));
+    await this.#client.close();
+  }
+
+  /** A fault of a list is a result. What is thrown here is a fault of our own, such as a full disk. */
+  async #runToEnd(trigger: Trigger, cutter: Cutter, signal: AbortSignal): Promise<void> {
+    let cause = "";
+    for (let attempt = 0; !signal.aborted; attempt++) {
+      const walk = new ListWalk(
+        upstreamLists(this.#client, { originOf: (url) => this.#originOf(cutter.tenant, url) }),
+        this.config.lists,
+      );
+      const stopWalk = () => walk.stop();
+      signal.addEventListener("abort", stopWalk);
+      try {
+        if (attempt >= ATTEMPTS) return await this.ended(trigger.seq, [{ code: "ecdn", cause }]);
+        await new Expansion(this.store, this.tenants, trigger.seq, cutter, walk).run();
+        if (!signal.aborted) await this.ended(trigger.seq, []);
+        return;
+      } catch (error) {
+        if (signal.aborted) return;
+        cause = `its lists could not be expanded: ${messageOf(error)}`;
+        this.log.error({ trigger: trigger.id, err: error }, "an expansion has failed");
+      } finally {
+        signal.removeEventListener("abort", stopWalk);
+        walk.stop();
+      }
+      await sleep(backoff(attempt, 500, 10_000), undefined, { signal }).catch(() => {});
+    }
+  }
+
+  #originOf(tenant: Tenant, url: WebUrl): string | undefined {
+    const fault = this.tenants.faultOfList(tenant, url);
+    if (fault) throw new ListError(fault.cause, undefined, fault.code);
+    return tenant.hosts.includes(keyOf(url).host) ? tenant.origin : undefined;
+  }
+}

@@ -1,0 +1,94 @@
+import { sql } from "kysely";
+import type { State } from "../../shared/trigger/trigger.js";
+import { type Db, inPieces, type Schema } from "./schema.js";
+
+/** Which of a tenant's triggers are meant. */
+export type Filter = { states?: readonly State[]; label?: string };
+
+export interface Stamp {
+  version: number;
+  mtime: number;
+}
+
+const LABEL = "label:";
+const ALL = "all";
+const LABEL_LIST = "labels";
+
+/** When each collection last changed, so that a conditional request never has to read its members. */
+export class Collections {
+  readonly #changed = new Map<string, Schema["collections"]>();
+
+  constructor(readonly db: Db) {}
+
+  async stamp(tenant: string, { states, label }: Filter): Promise<Stamp> {
+    return this.#stamp(tenant, label ? [LABEL + label] : (states?.map((state) => `state:${state}`) ?? [ALL]));
+  }
+
+  /** The labels in use, and when a trigger last gained or lost one. */
+  async labels(tenant: string): Promise<{ labels: string[]; stamp: Stamp }> {
+    const rows = await this.db
+      .selectFrom("collections")
+      .select("name")
+      .where("tenant", "=", tenant)
+      .where("name", ">", LABEL)
+      .where("name", "<", "label;")
+      .orderBy("name")
+      .execute();
+    return { labels: rows.map(({ name }) => name.slice(LABEL.length)), stamp: await this.#stamp(tenant, [LABEL_LIST]) };
+  }
+
+  /** Notes that a trigger has left some collections and joined others. */
+  move(tenant: string, from: { state: State; labels: string[] } | undefined, to: typeof from): void {
+    const names = (member: typeof from) =>
+      member ? [ALL, `state:${member.state}`, ...member.labels.map((label) => LABEL + label)] : [];
+    const [left, joined] = [new Set(names(from)), new Set(names(to))];
+    for (const name of new Set([...left, ...joined])) {
+      const growth = Number(joined.has(name)) - Number(left.has(name));
+      if (growth !== 0) this.#touch(tenant, name, growth);
+      if (growth !== 0 && name.startsWith(LABEL)) this.#touch(tenant, LABEL_LIST, 0);
+    }
+  }
+
+  async flush(): Promise<void> {
+    const changed = [...this.#changed.values()];
+    for (const rows of inPieces(changed)) {
+      await this.db
+        .insertInto("collections")
+        .values(rows)
+        .onConflict((conflict) =>
+          conflict.columns(["tenant", "name"]).doUpdateSet({
+            version: sql`collections.version + 1`,
+            mtime: sql`excluded.mtime`,
+            size: sql`collections.size + excluded.size`,
+          }),
+        )
+        .execute();
+    }
+    for (const { tenant, name } of changed.filter((row) => row.name.startsWith(LABEL) && row.size <= 0)) {
+      await this.db
+        .deleteFrom("collections")
+        .where("tenant", "=", tenant)
+        .where("name", "=", name)
+        .where("size", "=", 0)
+        .execute();
+    }
+  }
+
+  #touch(tenant: string, name: string, growth: number): void {
+    const size = (this.#changed.get(`${tenant} ${name}`)?.size ?? 0) + growth;
+    this.#changed.set(`${tenant} ${name}`, { tenant, name, version: 1, mtime: Date.now(), size });
+  }
+
+  async #stamp(tenant: string, names: string[]): Promise<Stamp> {
+    const rows = await this.db
+      .selectFrom("collections")
+      .select(["version", "mtime"])
+      .where("tenant", "=", tenant)
+      .where("name", "in", names)
+      .execute();
+    return {
+      version: rows.reduce((sum, row) => sum + row.version, 0),
+      mtime: Math.max(0, ...rows.map((row) => row.mtime)),
+    };
+  }
+}

@@ -1,0 +1,81 @@
+import { sql } from "kysely";
+import type { Db } from "./schema.js";
+
+/** Numbered from 1. A released migration never changes. */
+const MIGRATIONS = [
+  `CREATE TABLE counters (name TEXT PRIMARY KEY, value BIGINT NOT NULL) WITHOUT ROWID;
+   INSERT INTO counters VALUES ('trigger', 0), ('position', 0);
+   CREATE TABLE epochs (number INTEGER PRIMARY KEY, id TEXT NOT NULL, starts_after BIGINT NOT NULL);
+
+   CREATE TABLE triggers (
+     seq INTEGER PRIMARY KEY,
+     id TEXT NOT NULL UNIQUE,
+     tenant TEXT NOT NULL,
+     state TEXT NOT NULL,
+     deleted INTEGER NOT NULL,
+     withdrawn INTEGER NOT NULL,
+     ended_at BIGINT,
+     nodes_behind INTEGER NOT NULL,
+     version BIGINT NOT NULL,
+     detail TEXT NOT NULL
+   );
+   CREATE INDEX triggers_by_state ON triggers (state, tenant, seq);
+   CREATE INDEX triggers_by_end ON triggers (deleted, ended_at);
+   CREATE TABLE documents (trigger INTEGER PRIMARY KEY, body TEXT NOT NULL);
+   CREATE TABLE labels (
+     tenant TEXT NOT NULL, label TEXT NOT NULL, trigger BIGINT NOT NULL,
+     PRIMARY KEY (tenant, label, trigger)
+   ) WITHOUT ROWID;
+   CREATE TABLE collections (
+     tenant TEXT NOT NULL, name TEXT NOT NULL, version BIGINT NOT NULL, mtime BIGINT NOT NULL, size BIGINT NOT NULL,
+     PRIMARY KEY (tenant, name)
+   ) WITHOUT ROWID;
+   CREATE TABLE expansions (trigger BIGINT NOT NULL, part INTEGER NOT NULL, objects TEXT NOT NULL, PRIMARY KEY (trigger, part));
+   CREATE TABLE failed_objects (
+     trigger BIGINT NOT NULL, error INTEGER NOT NULL, href TEXT NOT NULL, object TEXT NOT NULL,
+     PRIMARY KEY (trigger, error, href)
+   ) WITHOUT ROWID;
+
+   CREATE TABLE jobs (
+     position INTEGER PRIMARY KEY, trigger BIGINT NOT NULL, lane TEXT NOT NULL, spec INTEGER, message TEXT NOT NULL
+   );
+   CREATE INDEX jobs_by_trigger ON jobs (trigger, position);
+   CREATE TABLE nodes (id TEXT PRIMARY KEY, connected INTEGER NOT NULL, reset TEXT, detail TEXT NOT NULL);
+   CREATE TABLE results (
+     trigger BIGINT NOT NULL,
+     node TEXT NOT NULL,
+     position BIGINT NOT NULL,
+     behind INTEGER NOT NULL,
+     skipped INTEGER NOT NULL,
+     objects BIGINT NOT NULL,
+     bytes BIGINT NOT NULL,
+     fault TEXT,
+     PRIMARY KEY (trigger, node)
+   ) WITHOUT ROWID;
+   CREATE INDEX results_behind ON results (node, trigger) WHERE behind = 1`,
+];
+
+async function formatOf(db: Db): Promise<number> {
+  const tables = (await db.introspection.getTables()).map(({ name }) => name);
+  if (tables.length === 0) return 0;
+  if (!tables.includes("migrations")) throw new Error("it is another program's database");
+  const { rows } = await sql<{ number: number }>`SELECT max(number) AS number FROM migrations`.execute(db);
+  return rows[0]?.number ?? 0;
+}
+
+/** Brings the store up to date, all or nothing. One from a newer release is refused untouched. */
+export async function migrate(db: Db): Promise<void> {
+  await db.transaction().execute(async (tx) => {
+    const format = await formatOf(tx);
+    if (format > MIGRATIONS.length) {
+      throw new Error(`it has format ${format}, from a newer release; this one reads up to ${MIGRATIONS.length}`);
+    }
+    if (format === 0)
+      await sql`CREATE TABLE migrations (number INTEGER PRIMARY KEY, applied_at BIGINT NOT NULL)`.execute(tx);
+    for (const [index, migration] of MIGRATIONS.entries()) {
+      if (index < format) continue;
+      for (const statement of migration.split(";")) await sql.raw(statement).execute(tx);
+      await sql`INSERT INTO migrations VALUES (${index + 1}, ${Date.now()})`.execute(tx);
+    }
+  });
+}

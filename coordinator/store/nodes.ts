@@ -1,0 +1,57 @@
+import type { Location } from "../../shared/policy/location.js";
+import type { Db } from "./schema.js";
+
+/** What is kept of a node that has ever joined. */
+export interface NodeRecord {
+  id: string;
+  instance: string;
+  location: Location;
+  tier: number;
+  cache: string;
+  /** As it last reported. */
+  objects: number;
+  bytes: number;
+  lastSeen: number;
+}
+
+export class Nodes {
+  constructor(readonly db: Db) {}
+
+  /** `connected` is as of when the coordinator last ran. */
+  async all(): Promise<{ record: NodeRecord; connected: boolean }[]> {
+    const rows = await this.db.selectFrom("nodes").selectAll().execute();
+    return rows.map(({ id, connected, detail }) => ({
+      record: { id, ...JSON.parse(detail) },
+      connected: connected === 1,
+    }));
+  }
+
+  async save({ id, ...rest }: NodeRecord, isConnected: boolean): Promise<void> {
+    const columns = { connected: Number(isConnected), detail: JSON.stringify(rest) };
+    await this.db
+      .insertInto("nodes")
+      .values({ id, reset: null, ...columns })
+      .onConflict((conflict) => conflict.column("id").doUpdateSet(columns))
+      .execute();
+  }
+
+  /** The instance that the node last joined with, and why it has to invalidate everything, if it has. */
+  async standing(id: string): Promise<{ instance: string; reset: string | undefined } | undefined> {
+    const row = await this.db.selectFrom("nodes").selectAll().where("id", "=", id).executeTakeFirst();
+    return row && { instance: JSON.parse(row.detail).instance, reset: row.reset ?? undefined };
+  }
+
+  async setReset(id: string, reset: string | null): Promise<void> {
+    await this.db.updateTable("nodes").set({ reset }).where("id", "=", id).execute();
+  }
+
+  /** For triggers whose jobs are about to leave the log. */
+  async resetThoseBehind(triggers: number[], reset: string): Promise<void> {
+    const behind = this.db
+      .selectFrom("results")
+      .select("node")
+      .where("trigger", "in", triggers)
+      .where("behind", "=", 1);
+    await this.db.updateTable("nodes").set({ reset }).where("id", "in", behind).execute();
+  }
+}

@@ -1,0 +1,45 @@
+import type { Kysely } from "kysely";
+import type { State } from "../../shared/trigger/trigger.js";
+
+/** The tables as the last migration leaves them. Flags are 0 or 1; times are milliseconds since the epoch. */
+export interface Schema {
+  counters: { name: string; value: number };
+  epochs: { number: number; id: string; starts_after: number };
+  triggers: {
+    seq: number;
+    id: string;
+    tenant: string;
+    state: State;
+    deleted: number;
+    withdrawn: number;
+    ended_at: number | null;
+    nodes_behind: number;
+    version: number;
+    /** JSON: all that no query selects by. */
+    detail: string;
+  };
+  documents: { trigger: number; body: string };
+  labels: { tenant: string; label: string; trigger: number };
+  collections: { tenant: string; name: string; version: number; mtime: number; size: number };
+  expansions: { trigger: number; part: number; objects: string };
+  failed_objects: { trigger: number; error: number; href: string; object: string };
+  jobs: { position: number; trigger: number; lane: string; spec: number | null; message: string };
+  nodes: { id: string; connected: number; reset: string | null; detail: string };
+  results: {
+    trigger: number;
+    node: string;
+    position: number;
+    behind: number;
+    skipped: number;
+    objects: number;
+    bytes: number;
+    fault: string | null;
+  };
+}
+
+export type Db = Kysely<Schema>;
+
+/** Splits rows or values so that no statement has more parameters than a database allows. */
+export function* inPieces<T>(items: readonly T[], size = 500): Generator<T[]> {
+  for (let from = 0; from < items.length; from += size) yield items.slice(from, from + size);
+}

@@ -1,0 +1,5 @@
+/** Exponential back-off with jitter, so that a fleet that failed together does not come back together. */
+export function backoff(attempt: number, firstMs: number, longestMs: number): number {
+  const ceiling = Math.min(longestMs, firstMs * 2 ** attempt);
+  return ceiling / 2 + (Math.random() * ceiling) / 2;
+}

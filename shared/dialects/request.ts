@@ -1,0 +1,39 @@
+import { quote } from "../errors.js";
+import { Refusal, type TriggerError } from "../trigger/error.js";
+import { ACTIONS, type TriggerRequest } from "../trigger/trigger.js";
+import type { Reading } from "./dialect.js";
+import { applyExtension, type GenericExtension } from "./extensions.js";
+import { type GenericSpec, readSpec } from "./specs.js";
+
+export interface GenericTrigger {
+  action: string;
+  specs: GenericSpec[];
+  extensions: GenericExtension[];
+  cdnPath: string[];
+}
+
+/** Makes the model of a trigger whose wrappers a dialect has taken off, or gives every reason why it cannot run. */
+export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | "errors"> {
+  const action = ACTIONS.find((known) => known === trigger.action);
+  if (!action) {
+    const cause = `action: ${quote(trigger.action)} is not supported; use one of ${ACTIONS.join(", ")}`;
+    return { errors: [{ code: "eunsupported", cause }] };
+  }
+  const request: TriggerRequest = { action, specs: [], locations: [], cdnPath: trigger.cdnPath };
+  const errors: TriggerError[] = [];
+  const attempt = (place: Partial<TriggerError>, read: () => void) => {
+    try {
+      read();
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      errors.push({ code: error.code, cause: error.message, ...place });
+    }
+  };
+  for (const [spec, generic] of trigger.specs.entries()) {
+    attempt({ spec }, () => request.specs.push(readSpec(generic, action)));
+  }
+  for (const [extension, generic] of trigger.extensions.entries()) {
+    attempt({ extension }, () => applyExtension(generic, request));
+  }
+  return errors.length > 0 ? { errors } : { request, errors };
+}

@@ -1,0 +1,128 @@
+import { z } from "zod";
+import { Selector } from "../match/selector.js";
+import { Location, LocationPolicy } from "../policy/location.js";
+import { parseOr } from "../schema-faults.js";
+
+/**
+ * The messages between coordinator and agent: one JSON object to a WebSocket message. Either side ignores the fields
+ * and the types of message that it does not know, so adding those needs no new version.
+ */
+export const PROTOCOL_VERSION = 1;
+
+/** The close code for a peer that will be refused again until an operator acts. The reason says why. */
+export const REFUSED = 4000;
+
+/** Either side drops a link on which it has heard nothing for this many heartbeats in a row. */
+export const SILENT_HEARTBEATS = 3;
+
+const count = z.int().min(0);
+
+const Hello = z.object({
+  type: z.literal("hello"),
+  protocol: z.int(),
+  node: z.string().regex(/^[\w.:-]{1,128}$/),
+  /** Made when the agent's data is, so it tells a lost data folder from a restart. */
+  instance: z.string().max(128),
+  /** Made at each start, so it tells a second agent with the same name from a reconnect. */
+  run: z.string().max(128),
+  /** The log that the agent last followed, and the highest position that it has seen there. */
+  log: z.string().max(128).optional(),
+  position: count,
+  location: Location,
+  tier: count,
+  cache: z.string().max(128),
+});
+export type Hello = z.infer<typeof Hello>;
+
+/** The first one confirms that the agent has stored the welcome. */
+const Status = z.object({
+  type: z.literal("status"),
+  /** Why the node is not ready; absent when it is. */
+  unready: z.string().optional(),
+  objects: count,
+  bytes: count,
+  /** Tenants whose jobs keep failing. The agent goes on trying. */
+  stuck: z.array(z.object({ tenant: z.string(), cause: z.string() })),
+});
+export type Status = z.infer<typeof Status>;
+
+const Failure = z.object({ url: z.string(), code: z.enum(["econtent", "ecdn"]), cause: z.string() });
+export type Failure = z.infer<typeof Failure>;
+
+const JobResult = z.object({
+  outcome: z.enum(["done", "skipped", "cancelled"]),
+  objects: count,
+  bytes: count,
+  /** The URLs of a preposition that the cache does not hold. */
+  failures: z.array(Failure),
+});
+export type JobResult = z.infer<typeof JobResult>;
+
+/** The jobs of one trigger are reported in order, on the connection that brought them. */
+const Report = JobResult.extend({ type: z.literal("report"), position: count });
+export type Report = z.infer<typeof Report>;
+
+const Delivery = z.object({
+  tenants: z.array(z.object({ name: z.string(), hosts: z.array(z.string()), origin: z.string().optional() })),
+  allowPrivateOrigins: z.boolean(),
+});
+/** What a cache that fetches for itself needs to know. */
+export type Delivery = z.infer<typeof Delivery>;
+
+const Welcome = z.object({
+  type: z.literal("welcome"),
+  protocol: z.int(),
+  log: z.string(),
+  /** Why the node cannot be told what it has missed, and so must invalidate all that it holds. */
+  reset: z.string().optional(),
+  /** Whether purges or invalidations are waiting for the node. If so, `caught-up` follows their reports. */
+  behind: z.boolean(),
+  heartbeatMs: z.number().positive(),
+  graceMs: count,
+  delivery: Delivery,
+});
+export type Welcome = z.infer<typeof Welcome>;
+
+const jobFields = {
+  type: z.literal("job"),
+  position: count,
+  trigger: z.string(),
+  tenant: z.string(),
+  hosts: z.array(z.string()),
+  locations: z.array(LocationPolicy),
+};
+const Removal = z.object({ ...jobFields, action: z.enum(["purge", "invalidate"]), selectors: z.array(Selector) });
+export type Removal = z.infer<typeof Removal>;
+const Preposition = z.object({ ...jobFields, action: z.literal("preposition"), urls: z.array(z.string()) });
+export type Preposition = z.infer<typeof Preposition>;
+export type Job = Removal | Preposition;
+
+const FROM_AGENT = { hello: Hello, status: Status, report: Report };
+
+const FROM_COORDINATOR = {
+  welcome: Welcome,
+  job: z.discriminatedUnion("action", [Removal, Preposition]),
+  "caught-up": z.object({ type: z.literal("caught-up") }),
+  /** Stop this trigger's jobs, and report what they had done. */
+  cancel: z.object({ type: z.literal("cancel"), trigger: z.string() }),
+  /** No job up to this position will be sent again, so their results can be forgotten. */
+  settled: z.object({ type: z.literal("settled"), position: count }),
+};
+
+type Messages<Schemas extends Record<string, z.ZodType>> = z.infer<Schemas[keyof Schemas]>;
+export type AgentMessage = Messages<typeof FROM_AGENT>;
+export type CoordinatorMessage = Messages<typeof FROM_COORDINATOR>;
+
+function decoder<Schemas extends Record<string, z.ZodType>>(schemas: Schemas) {
+  const known = new Map<unknown, z.ZodType>(Object.entries(schemas));
+  return (text: string): Messages<Schemas> | undefined => {
+    const message = Object(JSON.parse(text));
+    const schema = known.get(message.type);
+    const refuse = (faults: string) => new Error(`bad ${message.type} message: ${faults}`);
+    return schema && (parseOr(schema, message, refuse) as Messages<Schemas>);
+  };
+}
+
+/** These throw on a bad message, and give undefined for one of an unknown type. */
+export const decodeFromAgent = decoder(FROM_AGENT);
+export const decodeFromCoordinator = decoder(FROM_COORDINATOR);

@@ -1,0 +1,30 @@
+import { once } from "node:events";
+import type { Server } from "node:http";
+import type { AddressInfo } from "node:net";
+import { ConfigError, type ListenAddress } from "./config/values.js";
+import { codeOf, messageOf } from "./errors.js";
+
+const ADVICE: Record<string, string> = {
+  EADDRINUSE: "the address is in use. Stop the program that holds it, or choose another port.",
+  EADDRNOTAVAIL: "this machine has no such address.",
+  EACCES: "this user may not use the port. Choose one above 1023, or grant CAP_NET_BIND_SERVICE.",
+};
+
+/** Binds a server and gives its base URL. `key` is the setting that an error names. */
+export async function listen(server: Server, address: ListenAddress, key: string): Promise<string> {
+  try {
+    await once(server.listen({ ...address, backlog: 4096 }), "listening");
+  } catch (error) {
+    const cause = ADVICE[codeOf(error) ?? ""] ?? messageOf(error);
+    throw new ConfigError(`${key}: cannot listen on ${address.host}:${address.port}: ${cause}`);
+  }
+  const bound = server.address() as AddressInfo;
+  return `http://${bound.family === "IPv6" ? `[${bound.address}]` : bound.address}:${bound.port}`;
+}
+
+export function stopListening(server: Server): Promise<void> {
+  return new Promise((resolve) => {
+    server.close(() => resolve());
+    server.closeAllConnections();
+  });
+}

@@ -1,0 +1,92 @@
+import type { Expression } from "./expression.js";
+
+/** The one character that a set stands for when case is ignored, if there is just one. */
+function foldedChar(chars: string): string | undefined {
+  const folded = chars.toLowerCase();
+  return folded.length === 1 || (folded.length === 2 && folded[0] === folded[1]) ? folded[0] : undefined;
+}
+
+/** One way in which a match can begin. */
+interface Opening {
+  /** The characters allowed at each place. */
+  sets: string[];
+  /** Whether this begins at the start of the subject. */
+  anchored: boolean;
+  /** Whether `sets` covers the whole match, so that what follows can be added. */
+  whole: boolean;
+}
+
+const MOST_OPENINGS = 64;
+const LONGEST_OPENING = 512;
+const NOTHING: Opening = { sets: [], anchored: false, whole: true };
+
+function extend(heads: Opening[], tails: Opening[]): Opening[] {
+  if (heads.filter((head) => head.whole).length * tails.length > MOST_OPENINGS) {
+    return heads.map((head) => ({ ...head, whole: false }));
+  }
+  return heads.flatMap((head) => {
+    if (!head.whole) return [head];
+    return tails.map((tail) => ({
+      sets: [...head.sets, ...tail.sets],
+      anchored: head.anchored || (tail.anchored && head.sets.length === 0),
+      whole: tail.whole && head.sets.length < LONGEST_OPENING,
+    }));
+  });
+}
+
+function openings(expression: Expression): Opening[] {
+  switch (expression.kind) {
+    case "char":
+      return [{ ...NOTHING, sets: [expression.chars] }];
+    case "assertion":
+      return [{ ...NOTHING, anchored: expression.at === "^" }];
+    case "choice":
+      return expression.options.flatMap(openings);
+    case "repeat": {
+      if (expression.min === 0 && expression.max !== 1) return [{ ...NOTHING, whole: false }];
+      const once = openings(expression.item).map((one) => ({ ...one, whole: one.whole && expression.max === 1 }));
+      return expression.min === 0 ? [NOTHING, ...once] : once;
+    }
+    case "sequence": {
+      let heads = [NOTHING];
+      for (const item of expression.items) {
+        if (!heads.some((head) => head.whole)) break;
+        heads = extend(heads, openings(item));
+      }
+      return heads;
+    }
+  }
+}
+
+/**
+ * Lower-case prefixes of the path, one of which every match has; undefined if a match can begin anywhere. The
+ * subject is one of `before`, followed by the path.
+ */
+export function pathPrefixes(expression: Expression, before: readonly string[]): string[] | undefined {
+  const prefixes: string[] = [];
+  for (const { sets, anchored } of openings(expression)) {
+    if (!anchored) return undefined;
+    for (const known of before) {
+      if (![...known, "/"].every((char, at) => sets[at]?.includes(char) ?? true)) continue;
+      const chars = sets.slice(known.length + 1).map(foldedChar);
+      const end = chars.findIndex((char) => char === undefined || char === "?");
+      prefixes.push(`/${chars.slice(0, end < 0 ? undefined : end).join("")}`);
+    }
+  }
+  return prefixes;
+}
+
+/** The longest lower-case text that every match holds; empty if there is none. */
+export function requiredLiteral(expression: Expression): string {
+  if (expression.kind === "repeat") return expression.min > 0 ? requiredLiteral(expression.item) : "";
+  if (expression.kind !== "sequence") return "";
+  let longest = "";
+  let run = "";
+  for (const item of expression.items) {
+    const char = item.kind === "char" ? foldedChar(item.chars) : undefined;
+    run = char ? run + char : "";
+    const candidate = run || requiredLiteral(item);
+    if (candidate.length > longest.length) longest = candidate;
+  }
+  return longest;
+}

@@ -1,0 +1,110 @@
+import { domainToASCII } from "node:url";
+import { charWhere, choice, END, type Expression, ExpressionError, literal, START, sequence } from "./expression.js";
+import { normaliseEscapes, normaliseHost, removeDotSegments } from "./url.js";
+
+/**
+ * A URI pattern (CI/T §4.1.2.6), normalised like a URL. In `text` the two wildcards are the two characters below,
+ * which no normalised URL holds, so every other character is a literal.
+ */
+export interface Pattern {
+  /** The part of a URL that `text` starts at. */
+  from: "scheme" | "host" | "path";
+  text: string;
+  /** The host, where the pattern names one without a wildcard. */
+  host?: string;
+}
+
+const ANY = "∗";
+const ONE = "¿";
+const WILDCARD = /[∗¿]/;
+
+function markWildcards(written: string): string {
+  return written.replace(/\$.?|[*?∗¿]/gs, (piece, at: number) => {
+    if (piece === "*") return ANY;
+    if (piece === "?") return ONE;
+    if (piece[0] !== "$") return normaliseEscapes(piece);
+    if (/^\$[$*?]$/.test(piece)) return piece.slice(1);
+    throw new ExpressionError(`a "$" must be followed by "$", "*" or "?" (at character ${at + 1})`);
+  });
+}
+
+function normaliseLiterals(text: string): string {
+  return text.replace(/[^∗¿]+/g, normaliseEscapes);
+}
+
+function normaliseTarget(target: string): string {
+  const [, path = "", query = ""] = /^([^?]*)(.*)$/.exec(normaliseLiterals(target)) ?? [];
+  return removeDotSegments(path || "/") + query;
+}
+
+export function parsePattern(written: string): Pattern {
+  const text = markWildcards(written.trim()).replace(/#.*/s, "");
+  if (text.startsWith("/")) return { from: "path", text: normaliseTarget(text) };
+
+  const [, authority, target = ""] = /^(?:https?|http[∗¿]|https¿|∗):\/\/([^/?]*)(.*)$/is.exec(text) ?? [];
+  if (authority === undefined) {
+    if (text.startsWith(ANY)) return { from: "scheme", text: normaliseLiterals(text) };
+    throw new ExpressionError('it must match the whole URL, so it must start with "http://", "https://", "/" or "*"');
+  }
+  if (!WILDCARD.test(authority)) {
+    const host = normaliseHost(authority);
+    if (!host) throw new ExpressionError("it has no valid host");
+    return { from: "host", text: host + normaliseTarget(target), host };
+  }
+  const labels = authority.replace(/\.?(?::(?:80|443))?$/, "").split(".");
+  const toAscii = (label: string) => (WILDCARD.test(label) || !/[^!-~]/.test(label) ? label : domainToASCII(label));
+  const hosts = normaliseLiterals(labels.map(toAscii).join("."));
+  if (target) return { from: "host", text: hosts + normaliseTarget(target) };
+  // With no path, "https://*.example.com" is the root of those hosts, and "https://*" is everything.
+  return { from: "host", text: hosts.endsWith(ANY) ? hosts : `${hosts}/` };
+}
+
+/** The places in `text` that can be reached by matching `known`, the part of the URL before its path. */
+function placesAfter(text: string, known: string): number[] {
+  let places = new Set([0]);
+  const skipStars = () => {
+    for (const place of places) if (text[place] === ANY) places.add(place + 1);
+  };
+  for (const char of known) {
+    skipStars();
+    const next = new Set<number>();
+    for (const place of places) {
+      if (text[place] === ANY) next.add(place);
+      else if (text[place]?.toLowerCase() === char || (text[place] === ONE && char !== "/")) next.add(place + 1);
+    }
+    places = next;
+  }
+  skipStars();
+  return [...places];
+}
+
+const HEX_DIGIT = charWhere((char) => /[\dA-F]/.test(char));
+const TRIPLET = sequence([literal("%", true), HEX_DIGIT, HEX_DIGIT]);
+const unitExcept = (chars: string) => choice([charWhere((char) => char !== "%" && !chars.includes(char)), TRIPLET]);
+const manyOf = (item: Expression): Expression => ({ kind: "repeat", item, min: 0, max: Number.POSITIVE_INFINITY });
+const PCHAR = unitExcept("/?");
+const ANY_IN_PATH = manyOf(unitExcept("?"));
+const ANY_IN_QUERY = manyOf(unitExcept(""));
+
+function targetExpression(text: string, caseSensitive: boolean): Expression {
+  const queryAt = text.indexOf("?");
+  const items = [...text].map((char, at) => {
+    if (char === ONE) return PCHAR;
+    if (char === ANY) return queryAt >= 0 && at > queryAt ? ANY_IN_QUERY : ANY_IN_PATH;
+    return literal(char, caseSensitive);
+  });
+  return sequence([START, ...items, END]);
+}
+
+/** What the pattern asks of the path and query on one host; undefined if it cannot match there. */
+export function patternOnHost(pattern: Pattern, host: string, caseSensitive: boolean): Expression | undefined {
+  const before = { scheme: [`http://${host}`, `https://${host}`], host: [host], path: [""] }[pattern.from];
+  const rests = [...new Set(before.flatMap((known) => placesAfter(pattern.text, known)))]
+    .sort((a, b) => a - b)
+    .map((place) => pattern.text.slice(place))
+    .filter((rest) => rest.startsWith("/") || rest.startsWith(ANY));
+  // The last star that was reached can match whatever was left of the pattern before it.
+  const widest = rests.findLastIndex((rest) => rest.startsWith(ANY));
+  const needed = rests.slice(Math.max(widest, 0)).filter((rest, at, all) => at === 0 || all[0] !== ANY + rest);
+  return needed.length > 0 ? choice(needed.map((rest) => targetExpression(rest, caseSensitive))) : undefined;
+}

@@ -1,0 +1,84 @@
+import type RE2 from "re2";
+import { choice, ExpressionError } from "./expression.js";
+import { pathPrefixes, requiredLiteral } from "./literals.js";
+import { compile, compileEngine, SCHEMES, type Selector, type Test } from "./selector.js";
+import { type ObjectKey, parseKey } from "./url.js";
+
+/** What an expression sees of each URL. */
+export type View = Pick<Test, "wholeUrl" | "withQuery">;
+
+/**
+ * One pass over an index that is ordered by host and case-folded path. Each kind but `exact` only narrows the
+ * candidates; `tests` then decide.
+ */
+export type Step =
+  | { kind: "exact"; keys: ObjectKey[] }
+  | { kind: "range"; host: string; tests: Test[]; prefix: string }
+  | { kind: "literal"; host: string; tests: Test[]; view: View; literal: string }
+  | { kind: "scan"; host: string; tests: Test[]; view: View; engine: RE2 };
+
+/** A shorter literal lets too many rows through to beat a scan. */
+const SHORTEST_LITERAL = 3;
+
+/** Ranges that do not overlap, each with every test whose prefix lies in it. */
+function ranges(host: string, prefixed: { prefix: string; test: Test }[]): Step[] {
+  const steps: Extract<Step, { kind: "range" }>[] = [];
+  for (const { prefix, test } of prefixed.sort((a, b) => Number(a.prefix > b.prefix) - Number(a.prefix < b.prefix))) {
+    const last = steps.at(-1);
+    if (!last || !prefix.startsWith(last.prefix)) steps.push({ kind: "range", host, prefix, tests: [test] });
+    else if (!last.tests.includes(test)) last.tests.push(test);
+  }
+  return steps;
+}
+
+/** As few passes as re2 can hold the tests in. They all have one host and one view. */
+function scans(tests: Test[]): Step[] {
+  const [first] = tests;
+  if (!first) return [];
+  const step = { host: first.host, tests, view: first };
+  if (tests.length === 1) {
+    const literal = requiredLiteral(first.expression);
+    // A literal of a whole URL may be part of the host, and so of every row.
+    const narrows = literal.length >= SHORTEST_LITERAL && !SCHEMES.some((s) => `${s}${first.host}/`.includes(literal));
+    return [narrows ? { kind: "literal", ...step, literal } : { kind: "scan", ...step, engine: first.engine }];
+  }
+  try {
+    return [{ kind: "scan", ...step, engine: compileEngine(choice(tests.map((test) => test.expression))) }];
+  } catch (error) {
+    if (!(error instanceof ExpressionError)) throw error;
+    const half = tests.length >> 1;
+    return [...scans(tests.slice(0, half)), ...scans(tests.slice(half))];
+  }
+}
+
+function planHost(host: string, tests: Test[]): Step[] {
+  const prefixed: { prefix: string; test: Test }[] = [];
+  const byView = new Map<string, Test[]>();
+  for (const test of tests) {
+    const prefixes = pathPrefixes(test.expression, test.wholeUrl ? SCHEMES.map((scheme) => scheme + host) : [""]);
+    if (prefixes && !prefixes.includes("/")) {
+      prefixed.push(...prefixes.map((prefix) => ({ prefix, test })));
+    } else {
+      const view = `${test.wholeUrl} ${test.withQuery}`;
+      const alike = byView.get(view) ?? [];
+      alike.push(test);
+      byView.set(view, alike);
+    }
+  }
+  return [...ranges(host, prefixed), ...[...byView.values()].flatMap(scans)];
+}
+
+/** The cheapest steps that find everything the selectors match, on the given hosts and on no other. */
+export function plan(selectors: readonly Selector[], hosts: readonly string[]): Step[] {
+  const keys = selectors
+    .flatMap((selector) => (selector.kind === "keys" ? selector.keys.map(parseKey) : []))
+    .filter((key) => hosts.includes(key.host));
+  const tests = selectors.flatMap((selector) => (selector.kind === "keys" ? [] : compile(selector, hosts)));
+  const searches = hosts.flatMap((host) =>
+    planHost(
+      host,
+      tests.filter((test) => test.host === host),
+    ),
+  );
+  return keys.length > 0 ? [{ kind: "exact", keys }, ...searches] : searches;
+}

@@ -1,0 +1,80 @@
+import RE2 from "re2";
+import { z } from "zod";
+import { messageOf } from "../errors.js";
+import { type Expression, ExpressionError, sourceOf } from "./expression.js";
+import { parsePattern, patternOnHost } from "./pattern.js";
+import { parseRegex } from "./regex.js";
+import { formatKey, type ObjectKey, withoutPort } from "./url.js";
+
+const flags = { text: z.string(), caseSensitive: z.boolean(), withQuery: z.boolean() };
+
+/** Which objects a purge or an invalidation is aimed at, among those on a tenant's hosts. */
+export const Selector = z.discriminatedUnion("kind", [
+  /** `keys` are as `formatKey` writes them. */
+  z.object({ kind: z.literal("keys"), keys: z.array(z.string()) }),
+  z.object({ kind: z.literal("pattern"), ...flags }),
+  z.object({ kind: z.literal("regex"), ...flags }),
+]);
+export type Selector = z.infer<typeof Selector>;
+export type Search = Exclude<Selector, { kind: "keys" }>;
+
+export const SCHEMES = ["http://", "https://"] as const;
+
+/** A pattern or regex, compiled for one host. */
+export interface Test {
+  host: string;
+  expression: Expression;
+  engine: RE2;
+  /** Whether the expression sees the scheme and host before the path. */
+  wholeUrl: boolean;
+  withQuery: boolean;
+}
+
+/** With the flags to search a block of lines; so `lastIndex` must be set before each use. */
+export function compileEngine(expression: Expression): RE2 {
+  try {
+    return new RE2(sourceOf(expression), "gmu");
+  } catch (error) {
+    throw new ExpressionError(`it is too complex to run: ${messageOf(error).split(":")[0]}`, "too-large");
+  }
+}
+
+/** CI/T §4.1.2.7 says that a regex sees the path, and its examples match whole URLs. This serves both. */
+function seesWholeUrl(regex: string, hosts: readonly string[]): boolean {
+  const plain = regex.replaceAll("\\", "").toLowerCase();
+  return plain.includes("://") || hosts.some((host) => plain.includes(withoutPort(host)));
+}
+
+/** One test for each of the tenant's hosts that the search can match on. Throws `ExpressionError`. */
+export function compile(search: Search, hosts: readonly string[]): Test[] {
+  const { text, caseSensitive, withQuery } = search;
+  if (search.kind === "regex") {
+    const expression = parseRegex(text, caseSensitive);
+    const test = { expression, engine: compileEngine(expression), wholeUrl: seesWholeUrl(text, hosts), withQuery };
+    return hosts.map((host) => ({ host, ...test }));
+  }
+  const pattern = parsePattern(text);
+  return hosts.flatMap((host) => {
+    const expression = patternOnHost(pattern, host, caseSensitive);
+    return expression ? [{ host, expression, engine: compileEngine(expression), wholeUrl: false, withQuery }] : [];
+  });
+}
+
+/** The definition of a match. Every faster plan must agree with it. */
+export function passes(test: Test, { path, query }: Omit<ObjectKey, "host">): boolean {
+  const target = test.withQuery ? path + query : path;
+  const finds = (subject: string) => {
+    test.engine.lastIndex = 0;
+    return test.engine.test(subject);
+  };
+  return test.wholeUrl ? SCHEMES.some((scheme) => finds(scheme + test.host + target)) : finds(target);
+}
+
+/** Matches one URL at a time, for callers that have no index. */
+export function matcher(selectors: readonly Selector[], hosts: readonly string[]): (key: ObjectKey) => boolean {
+  const keys = new Set(selectors.flatMap((selector) => (selector.kind === "keys" ? selector.keys : [])));
+  const tests = selectors.flatMap((selector) => (selector.kind === "keys" ? [] : compile(selector, hosts)));
+  return (key) =>
+    (keys.size > 0 && hosts.includes(key.host) && keys.has(formatKey(key))) ||
+    tests.some((test) => test.host === key.host && passes(test, key));
+}

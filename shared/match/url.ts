@@ -1,0 +1,136 @@
+import { quote } from "../errors.js";
+
+export class UrlError extends Error {}
+
+/** An http(s) URL in the spelling that a client would send, without its fragment. */
+export interface WebUrl {
+  scheme: "http" | "https";
+  /** Lower case and in A-label form, with the port unless it is the scheme's own. */
+  authority: string;
+  path: string;
+  /** With its `?`, or empty. */
+  query: string;
+}
+
+/** What is left of a URL for comparing (RFC 3986 §6.2.2, CI/T §4.1.2): all of it printable ASCII. */
+export interface ObjectKey {
+  host: string;
+  path: string;
+  /** With its `?`, or empty. */
+  query: string;
+}
+
+const REFERENCE = /^(?:([a-z][a-z\d+.-]*):)?(?:\/\/([^/?#]*))?([^?#]*)(\?[^#]*)?/i;
+const UNRESERVED = /^[\w.~-]$/;
+const NOT_CANONICAL = /%[\da-f]{2}|%|[^\w.~!$&'()*+,;=:@/?%-]+/gi;
+const NOT_SENDABLE = /[^!-~]+|["<>]/g;
+
+function escapeBytes(text: string, encoding: "utf8" | "latin1" = "utf8"): string {
+  return Buffer.from(text, encoding).toString("hex").toUpperCase().replace(/../g, "%$&");
+}
+
+/** One spelling for each character of a path or query. */
+export function normaliseEscapes(text: string): string {
+  return text.replace(NOT_CANONICAL, (piece) => {
+    if (piece.length !== 3 || piece[0] !== "%") return escapeBytes(piece);
+    const char = String.fromCharCode(Number.parseInt(piece.slice(1), 16));
+    return UNRESERVED.test(char) ? char : piece.toUpperCase();
+  });
+}
+
+/** RFC 3986 §5.2.4, for a path that starts with a slash. */
+export function removeDotSegments(path: string): string {
+  if (!path.includes("/.")) return path;
+  const segments = path.slice(1).split("/");
+  const kept: string[] = [];
+  for (const segment of segments) {
+    if (segment === "..") kept.pop();
+    else if (segment !== ".") kept.push(segment);
+  }
+  if (/^\.\.?$/.test(segments.at(-1) ?? "")) kept.push("");
+  return `/${kept.join("/")}`;
+}
+
+let recent = { scheme: "", written: "", authority: "" };
+
+/** Long lists repeat one host, so the last answer is kept. */
+function parseAuthority(scheme: string, written: string): string | undefined {
+  if (recent.written !== written || recent.scheme !== scheme) {
+    const authority = /[\\\s/?#]/.test(written) ? undefined : URL.parse(`${scheme}://${written}`)?.host;
+    if (!authority) return undefined;
+    recent = { scheme, written, authority };
+  }
+  return recent.authority;
+}
+
+function hostOf(authority: string): string {
+  return authority.replace(/:(?:80|443)$/, "").replace(/\.(?=$|:)/, "");
+}
+
+/** A host, with or without a port, as it stands in an `ObjectKey`. */
+export function normaliseHost(written: string): string | undefined {
+  const authority = parseAuthority("http", written);
+  return authority && hostOf(authority);
+}
+
+export function withoutPort(host: string): string {
+  return host.replace(/:\d+$/, "");
+}
+
+/**
+ * Resolves a reference by RFC 3986 §5.2; one with another scheme gives undefined. The WHATWG parser is not used
+ * for paths and queries, because it rewrites some of their characters, which breaks signed URLs.
+ */
+export function resolveUrl(reference: string, base?: WebUrl): WebUrl | undefined {
+  const [, named, written, rawPath = "", rawQuery] = REFERENCE.exec(reference.trim()) ?? [];
+  const scheme = named?.toLowerCase() ?? base?.scheme;
+  if (scheme === undefined)
+    throw new UrlError(`${quote(reference)} is not a URL: it must start with http:// or https://`);
+  if (scheme !== "http" && scheme !== "https") return undefined;
+
+  const path = rawPath.replace(NOT_SENDABLE, (text) => escapeBytes(text));
+  const query = rawQuery?.replace(NOT_SENDABLE, (text) => escapeBytes(text));
+  if (base && named === undefined && written === undefined) {
+    if (path === "") return { ...base, query: query ?? base.query };
+    const folder = path.startsWith("/") ? "" : base.path.slice(0, base.path.lastIndexOf("/") + 1);
+    return { ...base, path: removeDotSegments(folder + path), query: query ?? "" };
+  }
+  const authority = parseAuthority(scheme, written ?? "");
+  if (!authority) throw new UrlError(`${quote(reference)} is not a URL: it has no valid host`);
+  return { scheme, authority, path: removeDotSegments(path || "/"), query: query ?? "" };
+}
+
+export function parseUrl(text: string): WebUrl {
+  const url = resolveUrl(text);
+  if (!url) throw new UrlError(`${quote(text)} is not a URL: it must start with http:// or https://`);
+  return url;
+}
+
+export function formatUrl(url: WebUrl): string {
+  return `${url.scheme}://${url.authority}${url.path}${url.query}`;
+}
+
+export function keyOf(url: WebUrl): ObjectKey {
+  return {
+    host: hostOf(url.authority),
+    path: removeDotSegments(normaliseEscapes(url.path)),
+    query: normaliseEscapes(url.query),
+  };
+}
+
+/** The bytes of a request line or a cache key, read as Latin-1, in a form that `parseUrl` keeps byte for byte. */
+export function fromWireBytes(latin1: string): string {
+  return latin1.replace(/[^!-~]+/g, (bytes) => escapeBytes(bytes, "latin1"));
+}
+
+/** `video.example.com/film/1.m4s?v=2` */
+export function formatKey(key: ObjectKey): string {
+  return key.host + key.path + key.query;
+}
+
+export function parseKey(text: string): ObjectKey {
+  const slash = text.indexOf("/");
+  const mark = text.indexOf("?");
+  const end = mark < 0 ? text.length : mark;
+  return { host: text.slice(0, slash), path: text.slice(slash, end), query: text.slice(end) };
+}

@@ -1,0 +1,66 @@
+import { lookup } from "node:dns";
+import { isIP, type LookupFunction } from "node:net";
+import { Agent, buildConnector, type Dispatcher } from "undici";
+import type { WebUrl } from "../match/url.js";
+import { isPublicAddress } from "./addresses.js";
+
+export type Headers = Record<string, string | string[] | undefined>;
+export type SourceResponse = Dispatcher.ResponseData;
+
+const SILENCE_MS = 30_000;
+
+function refusal(address: string): Error {
+  return new Error(`${address} is a private address, and the coordinator's allow-private-origins is not set`);
+}
+
+/** Checks the addresses that are really dialled, so that a name cannot resolve one way for us and another for the socket. */
+const lookupPublic: LookupFunction = (hostname, options, done) => {
+  lookup(hostname, { ...options, all: true }, (error, found) => {
+    if (error) return done(error, "");
+    const allowed = found.filter(({ address }) => isPublicAddress(address));
+    const [first] = allowed;
+    if (!first) done(refusal(hostname), "");
+    else if (options.all) done(null, allowed);
+    else done(null, first.address, first.family);
+  });
+};
+
+/** Requests to tenants' sources. It follows no redirect and decodes no body. */
+export class SourceClient {
+  readonly #agent: Agent;
+
+  constructor(allowPrivate: boolean) {
+    const connect = buildConnector(allowPrivate ? {} : { lookup: lookupPublic });
+    this.#agent = new Agent({
+      headersTimeout: SILENCE_MS,
+      bodyTimeout: SILENCE_MS,
+      connect(options, done) {
+        const { hostname } = options;
+        if (!allowPrivate && isIP(hostname) && !isPublicAddress(hostname)) return done(refusal(hostname), null);
+        // The certificate must be the source's own, whatever the Host header says.
+        connect({ ...options, host: undefined, servername: isIP(hostname) ? undefined : hostname }, done);
+      },
+    });
+  }
+
+  /** Asks `origin` for a published URL, with the published Host header; with no origin, asks the URL's own host. */
+  get(url: WebUrl, origin: string | undefined, headers: Headers, signal: AbortSignal): Promise<SourceResponse> {
+    const source = new URL(origin ?? `${url.scheme}://${url.authority}`);
+    return this.#agent.request({
+      origin: source.origin,
+      path: source.pathname.replace(/\/$/, "") + url.path + url.query,
+      method: "GET",
+      headers: { "user-agent": "cdni-triggers", ...headers, host: url.authority },
+      signal,
+    });
+  }
+
+  close(): Promise<void> {
+    return this.#agent.destroy();
+  }
+}
+
+/** Lets go of a response that will not be read. */
+export function discard(response: SourceResponse): void {
+  response.body.on("error", () => {}).destroy();
+}

@@ -1,0 +1,37 @@
+import type { Search } from "../match/selector.js";
+import type { WebUrl } from "../match/url.js";
+import type { LocationPolicy } from "../policy/location.js";
+
+export const ACTIONS = ["preposition", "invalidate", "purge"] as const;
+export type Action = (typeof ACTIONS)[number];
+
+/** CI/T §4.1.5 */
+export const STATES = ["pending", "active", "complete", "processed", "failed", "cancelling", "cancelled"] as const;
+export type State = (typeof STATES)[number];
+
+export function hasEnded(state: State): boolean {
+  return state !== "pending" && state !== "active" && state !== "cancelling";
+}
+
+export const LIST_TYPES = ["hls", "dash", "mss", "json", "text"] as const;
+export type ListType = (typeof LIST_TYPES)[number];
+
+/** One object, or a list of them (CI/T §4.4.2). */
+export interface ContentObject {
+  url: WebUrl;
+  /** Absent for a single object. */
+  type?: ListType;
+  size?: number;
+  labels?: string[];
+}
+
+export type Spec = { kind: "objects"; objects: ContentObject[] } | { kind: "search"; search: Search };
+
+/** What a uCDN asks for. The specs are in the order in which errors refer to them. */
+export interface TriggerRequest {
+  action: Action;
+  specs: Spec[];
+  /** A node runs the trigger only if each of these allows it. */
+  locations: LocationPolicy[];
+  cdnPath: string[];
+}
