@@ -72,11 +72,14 @@ export class Session {
   /** Sends whatever can be sent now. */
   pump(): void {
     if (!this.#welcomed) return;
-    for (const { position } of this.outbox.take(this.mayGo)) this.#inOrder(() => this.jobs.message(position));
     if (this.#horizon !== undefined && !this.#isBehind()) {
       this.#horizon = undefined;
       this.#send({ type: "caught-up" });
     }
+    // A node that is catching up learns of every purge first, so that it fetches nothing that has been purged since.
+    const catchingUp = this.#horizon !== undefined && this.outbox.owesRemovalThrough(this.#horizon);
+    const mayGo = (job: JobHead) => !(catchingUp && job.lane === "preposition") && this.mayGo(job);
+    for (const { position } of this.outbox.take(mayGo)) this.#inOrder(() => this.jobs.message(position));
     if (!this.#loading && this.#cursor < this.jobs.head && this.outbox.size < MOST_OWED / 2) {
       this.#load().then(
         () => this.pump(),

@@ -1,0 +1,49 @@
+import { join } from "node:path";
+import Database from "better-sqlite3";
+import { expect, test } from "vitest";
+import { Ledger } from "../../dist/agent/index/ledger.js";
+import { openLedgerFile } from "../../dist/agent/index/ledger-file.js";
+import { scratchFolder } from "../harness/scratch.js";
+
+const job = { position: 7, tenant: "studio", action: "invalidate", hosts: [], selectors: [] };
+const row = (id) => ({ host: "h", path: `/${id}`, query: "", id, size: 10, partOf: null });
+const ids = (rows) => rows.map(({ id }) => id);
+
+test("after each crash a job redoes only what may not have reached the cache, and counts nothing twice", () => {
+  const file = join(scratchFolder(), "agent.db");
+  let ledger: Ledger;
+  const restart = () => {
+    ledger?.db.close();
+    ledger = new Ledger(openLedgerFile(file));
+    return ledger.open(job);
+  };
+
+  restart();
+  ledger.claim(7, [row("done")]);
+  ledger.confirm(7);
+  ledger.claim(7, [row("doubtful")]);
+
+  restart();
+  expect(ids(ledger.claim(7, [row("done"), row("new")]))).toEqual(["new"]);
+  ledger.confirm(7);
+
+  restart();
+  expect(ids(ledger.claim(7, ["done", "new", "doubtful", "doubtful"].map(row)))).toEqual(["doubtful"]);
+  const result = ledger.finish(7, {});
+  expect(result).toMatchObject({ objects: 3, bytes: 30 });
+  expect(restart()).toEqual(result);
+
+  ledger.forgetThrough(7);
+  expect(ledger.db.prepare("SELECT (SELECT count(*) FROM jobs) + (SELECT count(*) FROM claims)").pluck().get()).toBe(0);
+  expect(ledger.facts().position).toBe(7);
+  ledger.db.close();
+});
+
+test("data from a newer release, or in use by another agent, is refused", () => {
+  const file = join(scratchFolder(), "agent.db");
+  const open = openLedgerFile(file);
+  expect(() => openLedgerFile(file)).toThrow("another agent is using it");
+  open.close();
+  new Database(file).exec("PRAGMA user_version = 99").close();
+  expect(() => openLedgerFile(file)).toThrow("format 99, from a newer release");
+});

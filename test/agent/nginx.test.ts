@@ -1,0 +1,151 @@
+import { readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { CacheFolder } from "../../dist/agent/caches/nginx/folder.js";
+import { startCdn } from "../harness/cdn.js";
+import { NGINX } from "../harness/nginx.js";
+import { barrier, scratchFolder } from "../harness/scratch.js";
+import { totals } from "../harness/triggers.js";
+
+const withNginx = (cacheSettings = {}, rest = {}) => startCdn({ cache: "nginx", cacheSettings, ...rest });
+
+describe.skipIf(!NGINX)("nginx", () => {
+  test.each(["levels=1:2", "levels=2:1:1", ""])(
+    "a cache that was warm before the agent came is indexed, and stays warm (%s)",
+    async (levels) => {
+      const cdn = await withNginx({ levels }, { nodes: [] });
+      const node = await cdn.addNode("boston");
+      await cdn.warm("/film/1", "/film/2", "/other");
+      await node.startAgentUntilReady();
+      await cdn.warm("/film/3");
+      expect(await cdn.run({ pattern: "/film/*" })).toMatchObject(totals(3, 45, 1));
+      expect([await node.get("/film/1"), await node.get("/other")]).toEqual(["MISS", "HIT"]);
+    },
+  );
+
+  test("with the scheme in the key, both copies go", async () => {
+    const cdn = await withNginx({ key: "$test_scheme://$host$request_uri" });
+    await cdn.warm("/a");
+    expect(await cdn.nodes[0].get("/a", { "x-forwarded-proto": "https" })).toBe("MISS");
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(2, 20, 1));
+    expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+  });
+
+  test("the slices of a representation are one object", async () => {
+    const lines = "slice 1k; proxy_set_header Range $slice_range;";
+    const cdn = await withNginx(
+      { key: "$host$request_uri$slice_range", lines },
+      { files: { "/big": "x".repeat(5000) } },
+    );
+    const [node] = cdn.nodes;
+    expect(await cdn.run({ action: "preposition", urls: ["/big", "/small?v=1"] })).toMatchObject({
+      state: "complete",
+      ...totals(2, 5018, 1),
+    });
+    expect(node.cache.onDisk()).toHaveLength(6);
+    await expect
+      .poll(() => cdn.operator("/api/nodes"))
+      .toMatchObject({ nodes: [{ "objects-count": 2, "objects-size": 5018 }] });
+    expect(await cdn.run({ action: "invalidate", urls: ["/big"] })).toMatchObject(totals(1, 5000, 1));
+    expect(await cdn.run({ urls: ["/big"] })).toMatchObject(totals(1, 5000, 1));
+    expect(node.cache.onDisk()).toHaveLength(1);
+  });
+
+  test("a tenant's host with a port is found under nginx's key, which has none", async () => {
+    const cdn = await withNginx({}, { nodes: [] });
+    await cdn.coordinator.close();
+    cdn.config.tenants[0].hosts = ["video.example.com:8443"];
+    await cdn.startCoordinator();
+    await (await cdn.addNode("boston")).startAgentUntilReady();
+    const urls = ["https://video.example.com:8443/a"];
+    for (const target of [{ urls }, { regex: "video\\.example\\.com:8443/a$" }]) {
+      expect(await cdn.run({ action: "preposition", urls })).toMatchObject({ state: "complete" });
+      expect(await cdn.run(target)).toMatchObject(totals(1, 10, 1));
+    }
+  });
+
+  test("a fill in progress is purged, and its client still gets the body", async () => {
+    const rest = barrier();
+    const slow = async (_, response) => {
+      response
+        .writeHead(200, { "cache-control": "max-age=3600", "content-length": 200_000 })
+        .write("x".repeat(100_000));
+      await rest.opened;
+      response.end("x".repeat(100_000));
+    };
+    const cdn = await withNginx({}, { files: { "/a": slow } });
+    const [node] = cdn.nodes;
+    const answer = node.ask("/a");
+    await expect.poll(() => node.cache.onDisk()[0]?.size).toBeGreaterThan(0);
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject({ state: "complete", "total-objects-count": 1 });
+    rest.open();
+    expect((await answer).bytes).toHaveLength(200_000);
+    expect(await node.get("/a")).toBe("MISS");
+  });
+
+  test("files that others remove, one by one or by the folder, leave the index", async () => {
+    const cdn = await withNginx();
+    const { cache } = cdn.nodes[0];
+    const paths = Array.from({ length: 30 }, (_, number) => `/${number}`);
+    const emptying = [
+      () => rmSync(cache.onDisk()[0].file),
+      (names) => names.map((name) => rmSync(join(cache.settings.path, name), { recursive: true })),
+      (names) => renameSync(join(cache.settings.path, names[0]), join(cdn.folder, "moved")),
+    ];
+    for (const remove of emptying) {
+      await cdn.run({ action: "preposition", urls: paths });
+      remove(readdirSync(cache.settings.path));
+      const left = cdn.onDisk();
+      expect(left["total-objects-count"]).toBeLessThan(30);
+      expect(await cdn.run({ regex: ".*" })).toMatchObject(left);
+    }
+  });
+
+  test("a file of another layout fails purges with ecdn, until it has gone and the node has made them up", async () => {
+    const cdn = await withNginx();
+    const [node] = cdn.nodes;
+    await cdn.run({ action: "preposition", urls: ["/a"] });
+    const [{ file }] = node.cache.onDisk();
+    const foreign = join(node.cache.settings.path, "f".repeat(32));
+    writeFileSync(foreign, Buffer.concat([Buffer.of(6), readFileSync(file).subarray(1)]));
+
+    const purge = await cdn.run({ urls: ["/a"] });
+    expect(purge).toMatchObject({ state: "failed", errors: [{ error: "ecdn" }] });
+    expect(await cdn.perNode(purge)).toMatchObject([
+      { state: "failed", error: expect.stringContaining("has version 6") },
+    ]);
+    expect(await node.readiness()).toMatchObject({ status: 503 });
+    rmSync(foreign);
+    await node.untilReady();
+    expect(await node.get("/a")).toBe("MISS");
+  });
+
+  test("a key that names no URL keeps the node unready, and says what to set", async () => {
+    const cdn = await withNginx({ key: "$request_uri" }, { nodes: [] });
+    const node = await cdn.addNode("boston");
+    await cdn.warm("/a");
+    await node.startAgent();
+    await expect.poll(async () => (await node.readiness()).json.detail).toContain("proxy_cache_key $host$request_uri");
+  });
+
+  test("a preposition through an nginx that is down is the node's fault", async () => {
+    const cdn = await withNginx();
+    await cdn.nodes[0].cache.stop();
+    const preposition = await cdn.run({ action: "preposition", urls: ["/a"] });
+    expect(preposition).toMatchObject({
+      state: "failed",
+      errors: [{ error: "ecdn", description: expect.stringContaining("nginx did not answer") }],
+    });
+  });
+});
+
+test.skipIf(process.platform !== "linux")("an overflow of the kernel's event queue is noticed", async () => {
+  const root = scratchFolder();
+  const folder = new CacheFolder(root);
+  expect(await folder.changes()).toMatchObject({ lost: false });
+  const limit = Number(readFileSync("/proc/sys/fs/inotify/max_queued_events", "utf8"));
+  // Synchronous, so that the event loop cannot take any of the events.
+  for (let event = 0; event <= limit; event++) writeFileSync(join(root, event % 2 ? "odd" : "even"), "x");
+  expect(await folder.changes()).toMatchObject({ lost: true });
+  folder.restart();
+});

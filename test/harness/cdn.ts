@@ -1,0 +1,147 @@
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { expect } from "vitest";
+import { CACHES } from "./caches.js";
+import { ask } from "./http.js";
+import { startOrigin } from "./origin.js";
+import { startService } from "./processes.js";
+import { freePort, scratchFolder } from "./scratch.js";
+import { HOST, MEDIA_TYPE, triggerOf } from "./triggers.js";
+
+export const TOKENS = { studio: "studio-token", news: "news-token", agent: "agent-token", operator: "operator-token" };
+
+async function createNode(cdn, name, { cache, cacheSettings, processes }, settings) {
+  const folder = join(cdn.folder, name);
+  mkdirSync(folder);
+  const { upstream, ...overrides } = settings;
+  const real = await CACHES[cache](folder, upstream ? cdn.node(upstream).cache.url : cdn.origin.url, cacheSettings);
+  const config = {
+    "node-id": name,
+    coordinator: `${cdn.url.replace("http", "ws")}/agents`,
+    token: TOKENS.agent,
+    "data-dir": join(folder, "data"),
+    listen: "127.0.0.1:0",
+    cache: real.settings,
+    ...overrides,
+  };
+  const node = {
+    name,
+    config,
+    cache: real,
+    agent: undefined,
+    async startAgent() {
+      node.agent = await startService("agent", config, processes && join(folder, "agent.json"));
+    },
+    async startAgentUntilReady() {
+      await node.startAgent();
+      await node.untilReady();
+    },
+    untilReady: () => expect.poll(async () => (await node.readiness()).json).toEqual({ ready: true }),
+    stopAgent: () => node.agent.close(),
+    readiness: () => ask(node.agent.url, "/ready"),
+    ask: (path, headers = {}, method = "GET") => ask(real.url, path, { method, headers: { host: HOST, ...headers } }),
+    /** HIT, MISS or REVALIDATED. */
+    get: async (path, headers = {}) => (await node.ask(path, headers)).headers["x-cache"],
+  };
+  return node;
+}
+
+/**
+ * An origin, a coordinator with the tenants "studio" and "news", and nodes. `nodes` is a list of names, or settings by
+ * name. With `processes`, the coordinator and each agent run as `cit` in a process of their own.
+ */
+export async function startCdn({
+  nodes = ["boston"],
+  files = {},
+  settings = {},
+  agents = {},
+  nodeFlags = [],
+  ...options
+} = {}) {
+  const folder = scratchFolder();
+  const origin = await startOrigin(files);
+  const url = `http://127.0.0.1:${await freePort()}`;
+  const config = {
+    "cdn-id": "AS64500:0",
+    listen: url.slice("http://".length),
+    store: join(folder, "coordinator.db"),
+    operator: { listen: "127.0.0.1:0", token: TOKENS.operator },
+    // Long enough that no test depends on how fast the machine is, unless it says otherwise.
+    agents: { token: TOKENS.agent, grace: "60s", ...agents },
+    "allow-private-origins": true,
+    tenants: [
+      { name: "studio", token: TOKENS.studio, hosts: [HOST, "static.example.com"], origin: origin.url },
+      { name: "news", token: TOKENS.news, hosts: ["other.example.net"], origin: origin.url },
+    ],
+    ...settings,
+  };
+
+  const cdn = {
+    folder,
+    origin,
+    url,
+    config,
+    coordinator: undefined,
+    nodes: [],
+    node: (name) => cdn.nodes.find((node) => node.name === name),
+    async startCoordinator() {
+      const file = options.processes && join(folder, "coordinator.json");
+      cdn.coordinator = await startService("coordinator", config, file, nodeFlags);
+    },
+    /** Its cache is running; its agent is not yet. */
+    async addNode(name, nodeSettings = {}) {
+      cdn.nodes.push(await createNode(cdn, name, { cache: "builtin", ...options }, nodeSettings));
+      return cdn.node(name);
+    },
+
+    /** A request as a uCDN, to a path or to a URL that the coordinator has handed out. */
+    api(target, { tenant = "studio", headers = {}, json = undefined, ...rest } = {}) {
+      const sent = json && { method: "POST", body: JSON.stringify(json) };
+      const all = {
+        authorization: `Bearer ${TOKENS[tenant]}`,
+        ...(json && { "content-type": MEDIA_TYPE }),
+        ...headers,
+      };
+      return ask(url, target.replace(url, ""), { headers: all, ...sent, ...rest });
+    },
+    /** Creates a trigger from its short form, and gives its JSON with its `url`. */
+    async post({ tenant, ...short }, headers = {}) {
+      const response = await cdn.api("/cit/v2", { tenant, headers, json: triggerOf(short) });
+      expect(response.status, response.text).toBe(201);
+      return { ...response.json, url: response.headers.location };
+    },
+    /** `post`, and wait for the end. */
+    run: (short) => cdn.post(short, { prefer: "wait=100" }),
+    read: async ({ url }, options = {}) => ({ ...(await cdn.api(url, options)).json, url }),
+    ended: (trigger) => cdn.read(trigger, { headers: { prefer: "wait=100" } }),
+
+    operator: async (path) =>
+      (await ask(cdn.coordinator.operatorUrl, path, { headers: { authorization: `Bearer ${TOKENS.operator}` } })).json,
+    perNode: async ({ url }) => (await cdn.operator(`/api/triggers/${url.split("/").at(-1)}/nodes`)).nodes,
+    untilConnected: (count) =>
+      expect
+        .poll(async () => (await cdn.operator("/api/nodes")).nodes.filter((node) => node.connected).length)
+        .toBe(count),
+
+    /** Has a client ask every node for the paths. */
+    async warm(...paths) {
+      for (const node of cdn.nodes) for (const path of paths) await node.get(path);
+    },
+    /** The three totals, counted from the nodes' files. */
+    onDisk() {
+      const held = cdn.nodes.map((node) => node.cache.onDisk());
+      return {
+        "total-objects-count": held.flat().length,
+        "total-objects-size": held.flat().reduce((sum, { size }) => sum + size, 0),
+        "total-nodes-count": held.filter((files) => files.length > 0).length,
+      };
+    },
+  };
+
+  await cdn.startCoordinator();
+  for (const [name, nodeSettings] of Array.isArray(nodes) ? nodes.map((name) => [name, {}]) : Object.entries(nodes)) {
+    await cdn.addNode(name, nodeSettings);
+  }
+  await Promise.all(cdn.nodes.map((node) => node.startAgentUntilReady()));
+  return cdn;
+}

@@ -1,0 +1,97 @@
+import { once } from "node:events";
+import { onTestFinished } from "vitest";
+import { WebSocket, WebSocketServer } from "ws";
+import { TOKENS } from "./cdn.js";
+import { barrier } from "./scratch.js";
+
+const AUTHORIZED = { headers: { authorization: `Bearer ${TOKENS.agent}` } };
+const agentsUrl = (cdn) => `${cdn.url.replace("http", "ws")}/agents`;
+
+/** A proxy for one agent's link, which can hold back the messages of some type, and be cut. */
+export async function startLinkProxy(cdn) {
+  const server = new WebSocketServer({ host: "127.0.0.1", port: 0 });
+  await once(server, "listening");
+  const held = new Map();
+  let refusing = false;
+
+  server.on("connection", (agent) => {
+    if (refusing) return agent.terminate();
+    const coordinator = new WebSocket(agentsUrl(cdn), { ...AUTHORIZED, autoPong: false });
+    const opened = once(coordinator, "open").catch(() => {});
+    coordinator.on("ping", () => agent.ping());
+    agent.on("pong", () => coordinator.pong());
+    for (const [from, to] of [
+      [agent, coordinator],
+      [coordinator, agent],
+    ]) {
+      let forwarded = opened;
+      from.on("error", () => {}).on("close", () => to.terminate());
+      from.on("message", (data) => {
+        const message = JSON.parse(data);
+        const hold = held.get(message.type);
+        hold?.reached.open(message);
+        forwarded = forwarded
+          .then(() => hold?.released.opened)
+          .then(() => to.readyState === to.OPEN && to.send(String(data)));
+      });
+    }
+  });
+
+  const cut = () => {
+    refusing = true;
+    for (const client of server.clients) client.terminate();
+  };
+  onTestFinished(() => {
+    cut();
+    server.close();
+  });
+  return {
+    url: `ws://127.0.0.1:${server.address().port}/agents`,
+    cut,
+    mend() {
+      held.clear();
+      refusing = false;
+    },
+    /** Holds back the next message of the type, and all behind it. */
+    hold(type) {
+      const hold = { reached: barrier(), released: barrier() };
+      held.set(type, hold);
+      return { reached: hold.reached.opened, release: () => held.delete(type) && hold.released.open() };
+    },
+  };
+}
+
+/** A CDN's node whose link goes through a proxy. */
+export async function addProxiedNode(cdn, name, settings = {}) {
+  const link = await startLinkProxy(cdn);
+  const node = await cdn.addNode(name, { coordinator: link.url, ...settings });
+  await node.startAgentUntilReady();
+  return { node, link };
+}
+
+/** A peer that speaks the link by hand. `received` collects what the coordinator sends. */
+export async function connectByHand(cdn, hello = {}) {
+  const socket = new WebSocket(agentsUrl(cdn), AUTHORIZED);
+  onTestFinished(() => socket.terminate());
+  const received = [];
+  socket.on("message", (data) => received.push(JSON.parse(data)));
+  const closed = once(socket, "close").then(([code, reason]) => ({ code, reason: String(reason) }));
+  await once(socket, "open");
+  const send = (message) => socket.send(JSON.stringify(message));
+  send({
+    type: "hello",
+    protocol: 1,
+    node: "by-hand",
+    instance: "i",
+    run: "r",
+    position: 0,
+    location: {},
+    tier: 0,
+    cache: "none",
+    ...hello,
+  });
+  const jobs = () => received.filter(({ type }) => type === "job");
+  const report = ({ position }, objects = 1) =>
+    send({ type: "report", position, outcome: "done", objects, bytes: objects, failures: [] });
+  return { socket, send, received, closed, jobs, report };
+}

@@ -1,0 +1,63 @@
+import { execFile, spawn } from "node:child_process";
+import { once } from "node:events";
+import { writeFileSync } from "node:fs";
+import { createInterface } from "node:readline";
+import { fileURLToPath } from "node:url";
+import { onTestFinished } from "vitest";
+import { startAgent } from "../../dist/agent/exports.js";
+import { startCoordinator } from "../../dist/coordinator/exports.js";
+
+export const CIT = fileURLToPath(new URL("../../dist/cli/cit.js", import.meta.url));
+
+/** Runs a program to its end, whatever its exit status. */
+export function run(program, args, { input = "", ...options } = {}) {
+  return new Promise((resolve) => {
+    const child = execFile(program, args, { maxBuffer: 2 ** 28, ...options }, (error, stdout, stderr) =>
+      resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
+    );
+    child.stdin.on("error", () => {}).end(input);
+  });
+}
+
+export const cit = (args, options = {}) => run(process.execPath, [CIT, ...args], options);
+
+/** A child process that does not outlive the test. */
+export function launch(program, args, { lastSignal = "SIGKILL", ...options } = {}) {
+  const child = spawn(program, args, { stdio: ["ignore", "pipe", "pipe"], ...options });
+  const exited = once(child, "exit").then(([status, signal]) => status ?? signal);
+  const end = (signal) => {
+    child.kill(signal);
+    return exited;
+  };
+  onTestFinished(() => end(lastSignal));
+  return { child, exited, end };
+}
+
+async function startProcess(command, config, file, nodeFlags) {
+  writeFileSync(file, JSON.stringify({ ...config, "log-level": "info" }));
+  const { child, exited, end } = launch(process.execPath, [...nodeFlags, CIT, command, "--config", file]);
+  const logged = [];
+  const started = await new Promise((resolve, reject) => {
+    createInterface(child.stderr).on("line", (line) => {
+      logged.push(line);
+      if (line.includes('"msg":"started"')) resolve(JSON.parse(line));
+    });
+    exited.then(() => reject(new Error(`cit ${command} did not start:\n${logged.join("\n")}`)));
+  });
+  return {
+    ...started,
+    logged,
+    pid: child.pid,
+    close: () => end("SIGTERM"),
+    kill: () => end("SIGKILL"),
+    signal: (name) => child.kill(name),
+  };
+}
+
+/** A coordinator or an agent: in a process of its own if it is given a file for its configuration. */
+export async function startService(command, config, file = undefined, nodeFlags = []) {
+  if (file) return startProcess(command, config, file, nodeFlags);
+  const service = await (command === "agent" ? startAgent : startCoordinator)({ "log-level": "silent", ...config });
+  onTestFinished(() => service.close());
+  return service;
+}

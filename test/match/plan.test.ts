@@ -1,0 +1,147 @@
+import { join } from "node:path";
+import fc from "fast-check";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { Entries } from "../../dist/agent/index/entries.js";
+import { IndexSearch } from "../../dist/agent/index/search.js";
+import { plan } from "../../dist/shared/match/plan.js";
+import { matcher } from "../../dist/shared/match/selector.js";
+import { keyOf, parseUrl } from "../../dist/shared/match/url.js";
+import { scratchFolder } from "../harness/scratch.js";
+
+const HOSTS = ["a.example", "b.example"];
+const search =
+  (kind) =>
+  (text, flags = {}) => ({ kind, text, caseSensitive: false, withQuery: false, ...flags });
+const [regex, pattern] = [search("regex"), search("pattern")];
+
+function indexOf(urls, blockRows = undefined) {
+  const entries = new Entries(join(scratchFolder(), "index.db"));
+  onTestFinished(() => entries.db.close());
+  entries.apply(urls.map((url) => ({ id: url, url, size: 1 })));
+  return new IndexSearch(entries.db, { ignoresPort: false, blockRows });
+}
+
+const found = (index, selectors) =>
+  [...new Set([...index.run(plan(selectors, HOSTS))].flat().map(({ id }) => id))].sort();
+
+test.each([
+  [pattern("https://a.example/Film/*.ts"), ["range /film/"]],
+  [pattern("/logo.*"), ["range /logo.", "range /logo."]],
+  [regex("^https?://a\\.example/film/"), ["range /film/"]],
+  [regex("^https://a.example/(one|two)/"), ["range /one/", "range /two/"]],
+  [regex("^/films?/"), ["range /film/", "range /films/", "range /film/", "range /films/"]],
+  [pattern("https://a.example/*.vtt"), ["literal .vtt"]],
+  [regex("/trailer-[0-9]+"), ["literal /trailer-", "literal /trailer-"]],
+  [regex("^/a/|\\.vtt$"), ["scan", "scan"]],
+])("%o is planned as %o", (selector, steps) => {
+  expect(
+    plan([selector], HOSTS).map((step) => [step.kind, step.prefix ?? step.literal].filter(Boolean).join(" ")),
+  ).toEqual(steps);
+});
+
+test("many regexes share one scan", () => {
+  const selectors = Array.from({ length: 100 }, (_, number) => regex(`[a-z]${number}$`));
+  expect(plan(selectors, ["a.example"]).map(({ kind }) => kind)).toEqual(["scan"]);
+});
+
+test.each([
+  ["a URL", { kind: "keys", keys: ["a.example/film/7"] }, 1],
+  ["a pattern with a prefix", pattern("https://a.example/film/*"), 10],
+  ["a regex with a prefix", regex("^/film/[0-4]"), 5],
+])("%s reads only its own keys of the table", (_, selector, hits) => {
+  const others = Array.from(
+    { length: 20_000 },
+    (_, number) => `http://a.example/${number % 2 ? "archive" : "news"}/${number}`,
+  );
+  const index = indexOf([...others, ...Array.from({ length: 10 }, (_, number) => `http://a.example/film/${number}`)]);
+  const prepare = vi.spyOn(index.db, "prepare");
+
+  const batches = [...index.run(plan([selector], ["a.example"]))];
+  expect(batches.map((rows) => rows.length)).toEqual([hits]);
+  for (const [sql] of [...prepare.mock.calls]) {
+    const values = sql.match(/\?/g).map(() => "0");
+    expect(
+      index.db
+        .prepare(`EXPLAIN QUERY PLAN ${sql}`)
+        .all(values)
+        .map(({ detail }) => detail),
+    ).toEqual([
+      expect.stringMatching(
+        /^SEARCH entries USING PRIMARY KEY \(host=\? AND (path=\? AND query=\?|\(path,query,id\)>.* AND \(path,query,id\)<)/,
+      ),
+    ]);
+  }
+});
+
+const textOf = (...pieces) => fc.array(fc.constantFrom(...pieces), { maxLength: 5 }).map((chosen) => chosen.join(""));
+const urls = fc
+  .sample(
+    fc.tuple(
+      fc.constantFrom(...HOSTS, "c.example"),
+      textOf("a", "A", "ab", "abc", "/", "_", "%20", "1", ".", "?", "a.example"),
+    ),
+    { seed: 1, numRuns: 600 },
+  )
+  .map(([host, target]) => `http://${host}/${target}`);
+
+const atom = fc.constantFrom(
+  "a",
+  "B",
+  "abc",
+  "/",
+  "_",
+  "%20",
+  ".",
+  "\\.",
+  "\\?",
+  "[ab]",
+  "[^a]",
+  "\\d",
+  "^",
+  "$",
+  "\\b",
+);
+const { expression } = fc.letrec((tie) => ({
+  expression: fc.oneof(
+    { maxDepth: 3 },
+    atom,
+    fc.array(tie("expression"), { minLength: 2, maxLength: 4 }).map((items) => items.join("")),
+    fc.tuple(tie("expression"), tie("expression")).map(([one, other]) => `(${one}|${other})`),
+    fc
+      .tuple(tie("expression"), fc.constantFrom("*", "+", "?", "{2}", "{0,2}", "{0}"))
+      .map(([item, count]) => `(${item}.?)${count}`),
+  ),
+}));
+const flags = fc.record({ caseSensitive: fc.boolean(), withQuery: fc.boolean() });
+const joined = (starts, rest) => fc.tuple(fc.constantFrom(...starts), rest).map((parts) => parts.join(""));
+const regexes = fc
+  .tuple(joined(["", "^", "^/", "^/a", "^https?://a.example/", "://", "^http://b\\.example"], expression), flags)
+  .map((args) => regex(...args));
+const patternText = joined(
+  ["/", "https://a.example/", "http://*/", "https://?.example/", "*"],
+  textOf("a", "B", "abc", "/", "*", "?", "$?", "_", "%20"),
+);
+const patterns = fc.tuple(patternText, flags).map((args) => pattern(...args));
+
+test("every plan finds exactly what matching one row at a time finds", () => {
+  const index = indexOf(urls, 37);
+  fc.assert(
+    fc.property(fc.array(fc.oneof(regexes, patterns), { minLength: 1, maxLength: 3 }), (selectors) => {
+      const matches = matcher(selectors, HOSTS);
+      expect(found(index, selectors)).toEqual([...new Set(urls.filter((url) => matches(keyOf(parseUrl(url)))))].sort());
+    }),
+    { seed: 1, numRuns: 1500 },
+  );
+});
+
+test("a regex means what it means to an independent engine", () => {
+  const keys = urls.slice(0, 150).map((url) => ({ ...keyOf(parseUrl(url)), host: HOSTS[0] }));
+  fc.assert(
+    fc.property(expression, flags, (text, chosen) => {
+      const theirs = new RegExp(text, chosen.caseSensitive ? "" : "i");
+      const expected = keys.map(({ path, query }) => theirs.test(chosen.withQuery ? path + query : path));
+      expect(keys.map(matcher([regex(text, chosen)], HOSTS))).toEqual(expected);
+    }),
+    { seed: 1, numRuns: 1000 },
+  );
+});

@@ -1,0 +1,32 @@
+import { readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { describeCaches } from "../harness/caches.js";
+import { startCdn } from "../harness/cdn.js";
+import { referenceCases } from "../harness/scratch.js";
+
+const file = referenceCases("matching.json");
+const cases = file ? JSON.parse(readFileSync(file, "utf8")).cases : [];
+
+describeCaches("the reference cases of matching", (cache) => {
+  test.skipIf(!file)("each spec purges its hits and leaves its misses, or fails with its error", async () => {
+    const cdn = await startCdn({ cache });
+    const get = (url) => {
+      const [, host, path] = /^https?:\/\/([^/]+)(.*)$/.exec(url);
+      return cdn.nodes[0].get(path, { host });
+    };
+    expect(cases.length).toBeGreaterThan(30);
+
+    for (const { name, spec, hits = [], misses = [], error } of cases) {
+      const specs = [{ "trigger-subject": "content", ...spec }];
+      if (error)
+        expect.soft(await cdn.run({ specs }), name).toMatchObject({ state: "failed", errors: [{ error, specs }] });
+      // One at a time, since two spellings of a URL may be one object, and the first request would refill it.
+      for (const url of [...hits, ...misses]) {
+        await get(url);
+        expect(await get(url), `${name}: ${url} is cached`).toBe("HIT");
+        expect(await cdn.run({ specs }), name).toMatchObject({ state: "complete" });
+        expect.soft(await get(url), `${name}: ${url}`).toBe(hits.includes(url) ? "MISS" : "HIT");
+      }
+    }
+  });
+});

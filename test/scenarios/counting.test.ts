@@ -1,0 +1,134 @@
+import { expect, test } from "vitest";
+import { describeCaches } from "../harness/caches.js";
+import { startCdn } from "../harness/cdn.js";
+import { sendObject } from "../harness/origin.js";
+import { totals } from "../harness/triggers.js";
+
+const answering = (headers) => (request, response) => sendObject(request, response, "body", headers);
+
+describeCaches("what a trigger reaches and counts", (cache) => {
+  test("every variant is purged, and none comes back when another refills", async () => {
+    const varying = (request, response) =>
+      sendObject(request, response, request.headers["accept-encoding"] ?? "plain", { vary: "Accept-Encoding" });
+    const cdn = await startCdn({ cache, files: { "/a": varying } });
+    const [node] = cdn.nodes;
+    const gzip = { "accept-encoding": "gzip" };
+    expect([await node.get("/a"), await node.get("/a", gzip), await node.get("/a", gzip)]).toEqual([
+      "MISS",
+      "MISS",
+      "HIT",
+    ]);
+
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(2, "plaingzip".length, 1));
+    expect([await node.get("/a"), await node.get("/a", gzip)]).toEqual(["MISS", "MISS"]);
+  });
+
+  test("the query tells objects apart, and spelling does not", async () => {
+    const cdn = await startCdn({ cache });
+    const [node] = cdn.nodes;
+    await cdn.warm("/a?v=1", "/a?v=2", "/a~b", "/a%7eb");
+    expect(await cdn.run({ urls: ["/a?v=1"] })).toMatchObject({ "total-objects-count": 1 });
+    expect([await node.get("/a?v=1"), await node.get("/a?v=2")]).toEqual(["MISS", "HIT"]);
+    await cdn.run({ urls: ["/a%7Eb"] });
+    expect(cdn.onDisk()).toMatchObject({ "total-objects-count": 2 });
+  });
+
+  test("a purge that matches nothing says so", async () => {
+    const cdn = await startCdn({ cache });
+    await cdn.warm("/1%2Bx");
+    const purge = await cdn.run({ urls: ["/1+x"] });
+    expect(purge).toMatchObject({
+      state: "complete",
+      "state-reason": expect.stringContaining("nothing matched"),
+      ...totals(0, 0, 0),
+    });
+  });
+
+  test.each(["invalidate", "purge"])("an object that several specs match counts once in a %s", async (action) => {
+    const filler = Array.from({ length: 2500 }, (_, number) => `/cold/${number}`);
+    const cdn = await startCdn({ cache, files: { "/list.txt": "/film/1\n/film/2\n/extra\n" } });
+    await cdn.warm("/film/1", "/film/2", "/extra");
+    const held = cdn.onDisk();
+    const urls = ["/film/1", ...filler, "/film/2", "http://VIDEO.example.com/extra"];
+    expect(
+      await cdn.run({ action, urls, pattern: "/film/*", regex: "[12]$", lists: { "/list.txt": "text" } }),
+    ).toMatchObject(held);
+  });
+
+  test("of purges that race, only one counts each object", async () => {
+    const cdn = await startCdn({ cache });
+    await cdn.warm(...Array.from({ length: 50 }, (_, number) => `/film/${number}`));
+    const purges = await Promise.all([{ pattern: "/film/*" }, { regex: "[0-9]$" }, { urls: ["/film/7"] }].map(cdn.run));
+    expect(purges.reduce((sum, purge) => sum + purge["total-objects-count"], 0)).toBe(50);
+  });
+
+  test("the same invalidation twice revalidates twice", async () => {
+    const cdn = await startCdn({
+      cache,
+      files: { "/a": answering({ "cache-control": "max-age=3600, stale-while-revalidate=3600" }) },
+    });
+    await cdn.warm("/a");
+    for (const _ of [1, 2]) {
+      expect(await cdn.run({ action: "invalidate", urls: ["/a"] })).toMatchObject(totals(1, 4, 1));
+      expect([await cdn.nodes[0].get("/a"), await cdn.nodes[0].get("/a")]).toEqual(["REVALIDATED", "HIT"]);
+    }
+  });
+
+  test("a purge straight after a fill always finds it", async () => {
+    const cdn = await startCdn({ cache });
+    for (let number = 0; number < 150; number++) {
+      await cdn.warm(`/${number}`);
+      expect(await cdn.run({ urls: [`/${number}`] })).toMatchObject({ "total-objects-count": 1 });
+    }
+    expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+  });
+
+  test("a tenant's regex leaves another tenant's objects alone", async () => {
+    const cdn = await startCdn({ cache });
+    const theirs = { host: "other.example.net" };
+    await cdn.warm("/a");
+    await cdn.nodes[0].get("/a", theirs);
+    expect(await cdn.run({ regex: ".*|://other\\.example\\.net/" })).toMatchObject({ "total-objects-count": 1 });
+    expect(await cdn.nodes[0].get("/a", theirs)).toBe("HIT");
+  });
+
+  test("a preposition counts what is already fresh, and fetches the URL as it was written", async () => {
+    const cdn = await startCdn({ cache });
+    await cdn.warm("/a");
+    cdn.origin.takeRequests();
+    expect(await cdn.run({ action: "preposition", urls: ["/a", "/b%7e?t=a%2Fb&n='1'"] })).toMatchObject({
+      state: "complete",
+      ...cdn.onDisk(),
+    });
+    expect(cdn.origin.takeRequests()).toMatchObject([
+      { url: "/b%7e?t=a%2Fb&n='1'", headers: { host: "video.example.com" } },
+    ]);
+  });
+
+  test("a preposition fails for what the cache did not store, with the cause, and does the rest", async () => {
+    const files = {
+      "/private": answering({ "cache-control": "private" }),
+      "/cookie": answering({ "set-cookie": "a=1" }),
+      "/vary": answering({ vary: "*" }),
+      "/cut": (_, response) =>
+        response
+          .writeHead(200, { "cache-control": "max-age=60", "content-length": 99 })
+          .write("x", () => response.destroy()),
+    };
+    const cdn = await startCdn({ cache, files, nodes: ["boston", "denver"] });
+    const trigger = await cdn.run({
+      action: "preposition",
+      urls: ["/a", "/missing/1", "/missing/2", ...Object.keys(files)],
+    });
+
+    expect(trigger).toMatchObject({ state: "failed", ...totals(2, 20, 2) });
+    const errorOf = (path) => trigger.errors.find(({ objects }) => objects.some(({ href }) => href.endsWith(path)));
+    expect(errorOf("/missing/2")).toMatchObject({ error: "econtent", specs: trigger.specs, "cdn-id": "AS64500:0" });
+    expect(errorOf("/missing/2").description).toMatch(/HTTP 404 \(and 1 more object\)/);
+    expect(errorOf("/private").description).toContain("Cache-Control: private");
+    expect(errorOf("/cookie").description).toContain("Set-Cookie");
+    expect(errorOf("/vary").description).toContain("Vary: *");
+    expect(errorOf("/cut")).toBeDefined();
+    expect(await cdn.perNode(trigger)).toMatchObject([{ state: "failed", "objects-count": 1 }, { state: "failed" }]);
+  });
+});

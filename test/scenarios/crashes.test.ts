@@ -1,0 +1,130 @@
+import { once } from "node:events";
+import { cpSync, rmSync, watch } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { describeCaches } from "../harness/caches.js";
+import { startCdn } from "../harness/cdn.js";
+import { addProxiedNode } from "../harness/link.js";
+import { totals } from "../harness/triggers.js";
+
+describeCaches("crashes and absences", (cache) => {
+  test.each(["job", "report"])(
+    "a coordinator killed after its 201, with the %s on its way, purges and counts once",
+    async (lost) => {
+      const cdn = await startCdn({ cache, nodes: ["boston"], processes: true });
+      const { link } = await addProxiedNode(cdn, "denver");
+      await cdn.run({ action: "preposition", urls: ["/a", "/b"] });
+      const held = cdn.onDisk();
+
+      const hold = link.hold(lost);
+      const purge = await cdn.post({ pattern: "/*" });
+      await hold.reached;
+      await cdn.coordinator.kill();
+      link.mend();
+      await cdn.startCoordinator();
+
+      expect(await cdn.ended(purge)).toMatchObject({ state: "complete", ...held });
+      expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+    },
+  );
+
+  test("an agent killed half way through a purge finishes it, and counts each object once", async () => {
+    const cdn = await startCdn({ cache, processes: true });
+    const [node] = cdn.nodes;
+    await cdn.run({ action: "preposition", urls: Array.from({ length: 5000 }, (_, number) => `/film/${number}`) });
+    const files = node.cache.onDisk();
+    const held = cdn.onDisk();
+    expect(files).toHaveLength(5000);
+
+    const watchers = files.slice(0, 200).map(({ file }) => watch(file));
+    const begun = Promise.race(watchers.map((watcher) => once(watcher, "change")));
+    const posted = cdn.post({ regex: "^/film/" });
+    await begun.then(node.agent.kill);
+    for (const watcher of watchers) watcher.close();
+    expect(node.cache.onDisk().length).toBeLessThan(5000);
+
+    await node.startAgentUntilReady();
+    expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+    expect(await cdn.ended(await posted)).toMatchObject({ state: "complete", ...held });
+  });
+
+  test("a job that is offered again leaves the new copy alone", async () => {
+    const cdn = await startCdn({ cache, nodes: [], processes: true });
+    const { node, link } = await addProxiedNode(cdn, "boston");
+    await cdn.warm("/a");
+    const report = link.hold("report");
+    const purge = await cdn.post({ urls: ["/a"] });
+    await report.reached;
+    expect([await node.get("/a"), await node.get("/a")]).toEqual(["MISS", "HIT"]);
+
+    await node.agent.kill();
+    link.mend();
+    await node.startAgentUntilReady();
+    expect(await cdn.ended(purge)).toMatchObject({ state: "complete", ...totals(1, 10, 1) });
+    expect(await node.get("/a")).toBe("HIT");
+  });
+
+  test("a node that was away purges before it is ready, even if the trigger has been deleted", async () => {
+    const cdn = await startCdn({ cache, agents: { grace: "100ms" } });
+    const { node, link } = await addProxiedNode(cdn, "denver");
+    await cdn.warm("/a", "/b");
+    await node.stopAgent();
+
+    const purge = await cdn.run({ urls: ["/a"] });
+    expect(purge).toMatchObject({ state: "complete", "state-reason": "1 node still to catch up", ...totals(1, 10, 1) });
+    expect(await cdn.perNode(purge)).toMatchObject([{ state: "complete" }, { "node-id": "denver", state: "pending" }]);
+    await cdn.api((await cdn.run({ urls: ["/b"] })).url, { method: "DELETE" });
+
+    const job = link.hold("job");
+    await node.startAgent();
+    await job.reached;
+    await expect
+      .poll(node.readiness)
+      .toMatchObject({ status: 503, json: { detail: expect.stringContaining("catching up") } });
+    job.release();
+    await node.untilReady();
+    expect([await node.get("/a"), await node.get("/b")]).toEqual(["MISS", "MISS"]);
+    const caughtUp = await cdn.read(purge);
+    expect(caughtUp).toMatchObject(totals(2, 20, 2));
+    expect(caughtUp).not.toHaveProperty("state-reason");
+  });
+
+  test("a returning node does not fetch what was prepositioned and then purged while it was away", async () => {
+    const cdn = await startCdn({ cache, nodes: ["boston", "denver"], agents: { grace: "100ms" } });
+    const node = cdn.node("denver");
+    await node.stopAgent();
+    const preposition = await cdn.run({ action: "preposition", urls: ["/taken-down", "/kept"] });
+    await cdn.run({ urls: ["/taken-down"] });
+
+    await node.startAgentUntilReady();
+    await expect.poll(() => cdn.read(preposition)).toMatchObject({ "total-objects-count": 3 });
+    expect([await node.get("/kept"), await node.get("/taken-down")]).toEqual(["HIT", "MISS"]);
+  });
+
+  test("a node invalidates everything after it has lost its data, or met a restored store", async () => {
+    const cdn = await startCdn({ cache });
+    const [node] = cdn.nodes;
+    await cdn.warm("/a");
+    await node.stopAgent();
+    await node.startAgentUntilReady();
+    expect(await node.get("/a")).toBe("HIT");
+
+    await node.stopAgent();
+    rmSync(join(node.config["data-dir"], "agent.db"));
+    await node.startAgentUntilReady();
+    expect(await node.get("/a")).toBe("REVALIDATED");
+
+    await cdn.coordinator.close();
+    cpSync(cdn.config.store, `${cdn.config.store}.backup`);
+    await cdn.startCoordinator();
+    await cdn.run({ urls: ["/x"] });
+    expect(await node.get("/a")).toBe("HIT");
+    await node.stopAgent();
+    await cdn.coordinator.close();
+    cpSync(`${cdn.config.store}.backup`, cdn.config.store);
+    await cdn.startCoordinator();
+    for (const path of ["/y", "/z"]) await cdn.post({ urls: [path] });
+    await node.startAgentUntilReady();
+    expect(await node.get("/a")).toBe("REVALIDATED");
+  });
+});
