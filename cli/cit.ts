@@ -6,6 +6,7 @@ import { codeOf, messageOf } from "../shared/errors.js";
 import { agentCommand } from "./agent.js";
 import { coordinatorCommand } from "./coordinator.js";
 import { demoCommand } from "./demo.js";
+import { expandCommand } from "./expand.js";
 
 const EXIT = { failed: 1, usage: 2 };
 
@@ -16,7 +17,7 @@ const program = new Command("cit")
   .exitOverride();
 
 // Each command loads what it runs only when it runs, so that none pays for the others' dependencies.
-for (const add of [coordinatorCommand, agentCommand, demoCommand]) add(program);
+for (const add of [coordinatorCommand, agentCommand, demoCommand, expandCommand]) add(program);
 
 // The reader has had enough, as `head` does.
 process.stdout.on("error", (error) => process.exit(codeOf(error) === "EPIPE" ? 0 : EXIT.failed));

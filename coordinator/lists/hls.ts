@@ -61,8 +61,8 @@ class Tidied {
     const text = attributes.get("URI");
     if (!text || attributes.get("GAP") === "YES") return;
     const uri = `URI="${this.#keep(text, line)}"`;
-    if (tag === "EXT-X-MAP") this.media.push(`#EXT-X-MAP:${uri}`);
-    else if (tag === "EXT-X-PART") this.media.push(`#EXT-X-PART:DURATION=1,${uri}`);
+    // The library keeps one map for each segment, and a playlist may have more.
+    if (tag === "EXT-X-MAP" || tag === "EXT-X-PART") this.media.push(`#EXT-X-PART:DURATION=1,${uri}`);
     else if (tag === "EXT-X-SESSION-DATA") this.master.push(`#EXT-X-SESSION-DATA:DATA-ID="${line}",${uri}`);
     else this.master.push(`#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH=1,${uri}`);
   }
@@ -119,7 +119,6 @@ function* references(tidied: Tidied): Generator<Reference> {
   }
   const media = parse(tidied.media);
   for (const segment of media.isMasterPlaylist ? [] : media.segments) {
-    yield* resolved(segment.map?.uri);
     for (const { uri } of segment.parts) yield* resolved(uri);
     if (!segment.gap) yield* resolved(segment.uri);
   }

@@ -16,6 +16,9 @@ const HLS = `-f hls -hls_time 1 -hls_playlist_type vod -master_pl_name master.m3
   -var_stream_map v:0,agroup:sound~v:1,agroup:sound~a:0,agroup:sound`;
 const DASH = "-f dash -seg_duration 1 -adaptation_sets id=0,streams=v~id=1,streams=a";
 
+/** Where files are named by time, AAC's priming samples make ffmpeg give them other names than its manifest does. */
+const NO_SOUND = "-an";
+
 export const PACKAGINGS = {
   "HLS in MPEG-TS": { type: "hls", entry: "master.m3u8", args: `${HLS} -hls_segment_filename %v/%d.ts %v/index.m3u8` },
   "HLS in fMP4": { type: "hls", entry: "master.m3u8", args: `${HLS} -hls_segment_type fmp4 stream-%v.m3u8` },
@@ -24,7 +27,7 @@ export const PACKAGINGS = {
   "DASH named by time": {
     type: "dash",
     entry: "film.mpd",
-    args: `${DASH} -use_editlist 0 -media_seg_name $RepresentationID$-$Time$.m4s film.mpd`,
+    args: `${NO_SOUND} -f dash -seg_duration 1 -media_seg_name $RepresentationID$-$Time$.m4s film.mpd`,
   },
   "DASH with a template": { type: "dash", entry: "film.mpd", args: `${DASH} -use_timeline 0 -t 5.5 film.mpd` },
   "DASH with a list": { type: "dash", entry: "film.mpd", args: `${DASH} -use_template 0 film.mpd` },
@@ -32,7 +35,7 @@ export const PACKAGINGS = {
   "Smooth Streaming": {
     type: "mss",
     entry: "film.ism/Manifest",
-    args: "-f smoothstreaming -min_frag_duration 1000000 film.ism",
+    args: `${NO_SOUND} -f smoothstreaming -min_frag_duration 1000000 film.ism`,
   },
 };
 
