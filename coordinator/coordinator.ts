@@ -5,10 +5,13 @@ import { listen, stopListening } from "../shared/listen.js";
 import { createLog } from "../shared/log.js";
 import { Teardown } from "../shared/teardown.js";
 import { hasEnded } from "../shared/trigger/trigger.js";
+import { capabilitiesRoute } from "./api/capabilities.js";
+import { addOpenApi } from "./api/openapi.js";
 import { Problem } from "./api/problem.js";
 import { Resources } from "./api/resources.js";
 import { createApp } from "./api/server.js";
-import { ucdnRoutes } from "./api/ucdn.js";
+import { addUcdnRoutes } from "./api/ucdn.js";
+import { v1Routes } from "./api/v1.js";
 import { v2Routes } from "./api/v2.js";
 import { Waiting } from "./api/waiting.js";
 import type { CoordinatorConfig } from "./config.js";
@@ -43,8 +46,8 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
   return Teardown.guard(async (teardown) => {
     const store = await Store.open(config.store);
     teardown.add(() => store.close());
-    store.on("trigger", ({ id, tenant, action, state, totals, mtime, endedAt }) => {
-      if (hasEnded(state) && mtime === endedAt)
+    store.on("trigger", ({ id, tenant, action, state, totals }, before) => {
+      if (hasEnded(state) && state !== before?.state)
         log.info({ trigger: id, tenant, action, state, ...totals }, "a trigger has ended");
     });
 
@@ -66,7 +69,10 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
 
     const app = createApp(log);
     const waiting = new Waiting(store);
-    v2Routes(ucdnRoutes(app, tenants), scheduler, new Resources(config, store, waiting));
+    const services = { scheduler, resources: new Resources(config, store, waiting) };
+    const routes = [...v2Routes(services), ...v1Routes(services), capabilitiesRoute(services.resources, fleet.roster)];
+    addUcdnRoutes(app, tenants, routes);
+    addOpenApi(app, services.resources, routes);
     app.get("/health", async () => {
       if (!(await store.isWritable())) throw new Problem(503, "the store cannot be written");
       return { status: "ok" };

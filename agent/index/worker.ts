@@ -84,10 +84,10 @@ const methods = {
     return ledger.finish(position, result);
   },
   /** Ends a job that may have run in part, or not at all. */
-  cancel(job: Removal | Preposition): JobResult {
+  endEarly(job: Removal | Preposition, outcome: JobResult["outcome"]): JobResult {
     searches.delete(job.position);
     const nothing = job.action === "purge" ? { ...job, selectors: [] } : job;
-    return ledger.open(nothing) ?? ledger.finish(job.position, { outcome: "cancelled" });
+    return ledger.open(nothing) ?? ledger.finish(job.position, { outcome });
   },
 
   beginPreposition: (job: Preposition) => ledger.open(job),

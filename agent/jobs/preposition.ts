@@ -5,6 +5,7 @@ import { Slots } from "../../shared/slots.js";
 import { type Cache, CacheUnavailable } from "../caches/cache.js";
 import type { IndexThread } from "../index/cache-index.js";
 import type { Remover } from "./removal.js";
+import { earlyOutcome } from "./stop.js";
 
 const FETCHES_PER_TENANT = 8;
 
@@ -53,7 +54,8 @@ export class Prepositioner {
     });
     await Promise.all(fetchers);
 
-    if (signal.aborted && signal.reason !== "cancelled") throw signal.reason;
-    return this.thread.call("finish", job.position, { ...result, outcome: signal.aborted ? "cancelled" : "done" });
+    const outcome = signal.aborted ? earlyOutcome(signal) : "done";
+    if (!outcome) throw signal.reason;
+    return this.thread.call("finish", job.position, { ...result, outcome });
   }
 }

@@ -5,15 +5,26 @@ import { messageOf } from "../../shared/errors.js";
 import type { Job, JobResult, Status, Welcome } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
 import { allows, type Location } from "../../shared/policy/location.js";
+import { inZone } from "../../shared/policy/time.js";
 import type { Cache } from "../caches/cache.js";
 import type { CacheIndex } from "../index/cache-index.js";
 import { Prepositioner } from "./preposition.js";
 import { Remover } from "./removal.js";
+import { earlyOutcome } from "./stop.js";
+import { within } from "./window.js";
 
 const SKIPPED: JobResult = { outcome: "skipped", objects: 0, bytes: 0, failures: [] };
 
 /** Failures in a row after which the coordinator is told. The job is tried until it succeeds. */
 const STUCK_AFTER = 4;
+
+/** How a job came. */
+export interface Arrival {
+  /** Whether the node was away when it was issued. */
+  missed: boolean;
+  /** Called if it has to wait for its local time window. */
+  onWait(): void;
+}
 
 interface Queue {
   tail: Promise<unknown>;
@@ -27,6 +38,7 @@ interface Queue {
 export class JobRunner {
   /** Why everything is being invalidated, while it is. */
   resetting: string | undefined;
+  readonly timeZone: string;
   readonly #remover: Remover;
   readonly #prepositioner: Prepositioner;
   readonly #queues = new Map<string, Queue>();
@@ -41,6 +53,7 @@ export class JobRunner {
     readonly log: Log,
     readonly onChange: () => void,
   ) {
+    this.timeZone = location["time-zone"] ?? new Intl.DateTimeFormat().resolvedOptions().timeZone;
     this.#remover = new Remover(cache, index);
     this.#prepositioner = new Prepositioner(cache, index.thread, this.#remover);
   }
@@ -62,10 +75,10 @@ export class JobRunner {
   }
 
   /** Resolves to nothing if the runner was stopped first. */
-  run(job: Job): Promise<JobResult | undefined> {
+  run(job: Job, arrival: Arrival): Promise<JobResult | undefined> {
     const queue = this.#queues.get(job.trigger) ?? { tail: this.#reset.tail, stop: new AbortController() };
     setMaxListeners(0, queue.stop.signal);
-    const result = queue.tail.then(() => this.#runToEnd(job, queue.stop.signal));
+    const result = queue.tail.then(() => this.#runIfAllowed(job, queue.stop, arrival));
     queue.tail = result;
     this.#queues.set(job.trigger, queue);
     return result.finally(() => {
@@ -84,8 +97,18 @@ export class JobRunner {
     await Promise.all(queues.map(({ tail }) => tail));
   }
 
-  async #runToEnd(job: Job, signal: AbortSignal): Promise<JobResult | undefined> {
+  async #runIfAllowed(job: Job, stop: AbortController, { missed, onWait }: Arrival): Promise<JobResult | undefined> {
     if (!job.locations.every((policy) => allows(policy, this.location))) return SKIPPED;
+    if (!job.localWindow) return this.#runToEnd(job, stop.signal);
+    const { start, end } = inZone(job.localWindow, this.timeZone);
+    // A purge that the node has missed may have been reported as complete, so it is made up however late.
+    const window = missed && job.action !== "preposition" ? { start } : { start, end };
+    return within(window, stop.signal, { onWait, onEnd: () => stop.abort("expired") }, () =>
+      this.#runToEnd(job, stop.signal),
+    );
+  }
+
+  async #runToEnd(job: Job, signal: AbortSignal): Promise<JobResult | undefined> {
     const about = { trigger: job.trigger, position: job.position, action: job.action };
     const result = await this.#persist(about, signal, {
       attempt: () =>
@@ -93,8 +116,9 @@ export class JobRunner {
       onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
     });
     if (result) this.log.debug({ ...about, objects: result.objects, bytes: result.bytes }, "job done");
-    if (result || signal.reason !== "cancelled") return result;
-    return this.index.thread.call("cancel", job).catch(() => ({ ...SKIPPED, outcome: "cancelled" as const }));
+    const outcome = earlyOutcome(signal);
+    if (result || !outcome) return result;
+    return this.index.thread.call("endEarly", job, outcome).catch(() => ({ ...SKIPPED, outcome }));
   }
 
   async #invalidateEverything(reason: string, signal: AbortSignal): Promise<void> {

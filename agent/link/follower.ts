@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { type CoordinatorMessage, PROTOCOL_VERSION, type Welcome } from "../../shared/link/messages.js";
+import { type CoordinatorMessage, type Job, PROTOCOL_VERSION, type Welcome } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
 import type { Cache } from "../caches/cache.js";
 import type { AgentConfig } from "../config.js";
@@ -72,6 +72,7 @@ export class Follower implements Peer {
       log,
       position,
       location,
+      timeZone: this.#runner.timeZone,
       tier,
       cache: cache.type,
     });
@@ -88,10 +89,7 @@ export class Follower implements Peer {
         this.#status = { send };
         return this.#sendStatus();
       case "job":
-        void this.#runner.run(message).then((result) => {
-          if (result) send({ type: "report", position: message.position, ...result });
-        });
-        return;
+        return this.#take(message, send);
       case "caught-up":
         this.#caughtUp = true;
         return this.#sendStatus();
@@ -104,6 +102,12 @@ export class Follower implements Peer {
 
   closed(): void {
     this.#status = undefined;
+  }
+
+  #take(job: Job, send: Send): void {
+    const { position } = job;
+    const arrival = { missed: !this.#caughtUp, onWait: () => send({ type: "waiting", position }) };
+    void this.#runner.run(job, arrival).then((result) => result && send({ type: "report", position, ...result }));
   }
 
   #stuck() {

@@ -16,10 +16,10 @@ export function canonicalMediaType(header: string | undefined): string | undefin
   }
 }
 
-export function unsupportedMediaType(header: string | undefined, wanted: string): Problem {
+export function unsupportedMediaType(header: string | undefined, wanted: string[]): Problem {
   const fault =
     header === undefined ? "Content-Type is missing" : `Content-Type ${quote(header)} is not supported here`;
-  return new Problem(415, `${fault}; send "${wanted}"`, { "accept-post": wanted });
+  return new Problem(415, `${fault}; send "${wanted.join('" or "')}"`, { "accept-post": wanted.join(", ") });
 }
 
 function nestsDeeperThan(value: unknown, depth: number): boolean {

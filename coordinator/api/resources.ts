@@ -1,40 +1,44 @@
-import type { FastifyReply, FastifyRequest } from "fastify";
-import { writeObject } from "../../shared/dialects/content-object.js";
+import type { FastifyReply } from "fastify";
 import type { JsonObject } from "../../shared/dialects/dialect.js";
 import { DIALECTS } from "../../shared/dialects/table.js";
 import { quote } from "../../shared/errors.js";
 import { hasEnded } from "../../shared/trigger/trigger.js";
 import type { CoordinatorConfig } from "../config.js";
-import { namedTargets } from "../scheduler/cutter.js";
+import { noSuchTrigger } from "../scheduler/denial.js";
+import { withHold } from "../scheduler/schedule.js";
 import type { Filter } from "../store/collections.js";
-import { inPieces } from "../store/schema.js";
 import type { Store } from "../store/store.js";
-import type { Trigger } from "../store/triggers.js";
-import type { Tenant } from "../tenants.js";
-import { jsonStream, LazyArray } from "./json-stream.js";
+import type { Trigger } from "../store/trigger.js";
+import type { Member } from "../store/triggers.js";
+import { jsonPieces, jsonStream, LazyArray } from "./json-stream.js";
 import { Problem } from "./problem.js";
+import { POLL_S, showTrigger, versionOf } from "./representation.js";
+import type { Call } from "./ucdn.js";
 import { holdsTag, Validators, type Version } from "./validators.js";
 import { preferredWait, type Waiting } from "./waiting.js";
 
-/** Without `?status=extended`, an error lists no more objects than this. */
-const FAILED_OBJECTS_SHOWN = 100;
 const PAGE = 1000;
-const POLL_S = { changing: 1, settled: 60 };
 
-/** An authenticated request. */
-export interface Call {
-  request: FastifyRequest;
-  reply: FastifyReply;
-  tenant: Tenant;
+/** A resource that changes with a tenant's triggers, or with the fleet. */
+export interface Listing {
+  mediaType: string;
+  version(): Promise<Omit<Version, "maxAge">>;
+  /** Called after `version`, unless the answer is a 304. */
+  body(): object | Promise<object>;
 }
 
-export function noSuchTrigger(id: string): Problem {
-  return new Problem(404, `there is no trigger ${quote(id)}: it may have been deleted, or have expired`);
+/** CI/T §3.4.3 */
+export function wantsExtended({ request }: Call): boolean {
+  const { status } = request.query as { status?: unknown };
+  if (status === undefined || status === "extended") return status !== undefined;
+  throw new Problem(400, `the query parameter status must be "extended", not ${quote(String(status))}`);
 }
 
-/** The representations of triggers and collections, whichever edition asks for them. */
+/** Reads triggers and collections, and answers with them, whichever edition asks. */
 export class Resources {
-  readonly #validators = new Validators();
+  readonly validators = new Validators();
+  /** When whatever comes from the configuration may last have changed. */
+  readonly startedAt = Date.now();
 
   constructor(
     readonly config: CoordinatorConfig,
@@ -43,117 +47,134 @@ export class Resources {
   ) {}
 
   /** The base of every URL that is handed out. */
-  base({ request }: Call): string {
+  base({ request }: Pick<Call, "request">): string {
     const scheme = this.config["behind-tls-proxy"] ? "https" : "http";
     const base = this.config["public-url"] ?? URL.parse(`${scheme}://${request.headers.host ?? ""}`)?.origin;
     if (!base) throw new Problem(400, "the Host header is missing, or names no host");
     return base;
   }
 
-  urlOf(call: Call, trigger: { id: string }): string {
-    return `${this.base(call)}/cit/v2/triggers/${trigger.id}`;
-  }
-
-  /** Another tenant's trigger does not exist. */
-  async find({ tenant }: Call, id: string): Promise<Trigger> {
-    const trigger = await this.store.read.triggers.find(id);
-    if (trigger?.tenant !== tenant.name) throw noSuchTrigger(id);
+  /** The trigger that the path names. Another tenant's does not exist. */
+  async find({ tenant, name }: Call): Promise<Trigger> {
+    const trigger = await this.store.read.triggers.find(name);
+    if (trigger?.tenant !== tenant.name) throw noSuchTrigger(name);
     return trigger;
   }
 
   /** With `Prefer: wait`, answers at the next change if the client has this version, and otherwise at the end. */
-  async getTrigger(call: Call, id: string, extended: boolean): Promise<FastifyReply> {
-    const { request, reply } = call;
-    const conditional = request.headers["if-none-match"] !== undefined;
-    const enough = (trigger: Trigger) =>
-      conditional ? !holdsTag(request, versionOf(trigger, extended).tag) : hasEnded(trigger.state);
-    const trigger = await this.waiting.forTrigger(await this.find(call, id), enough, preferredWait(request), reply);
-    if (trigger.deleted) throw noSuchTrigger(id);
-    reply.type(DIALECTS[trigger.dialect].mediaType);
-    if (this.#validators.apply(request, reply, versionOf(trigger, extended))) return reply.code(304).send();
-    const document = await this.store.read.triggers.document(trigger.seq);
-    if (!document) throw noSuchTrigger(id);
-    return this.#sendShown(reply, trigger, document, extended);
+  async getTrigger(call: Call): Promise<FastifyReply> {
+    const { request, reply, tenant } = call;
+    const extended = wantsExtended(call);
+    const current = async () => withHold(this.store.read, await this.find(call));
+    const isKnown = (trigger: Trigger) => holdsTag(request, versionOf(trigger, extended).tag);
+    const seconds = preferredWait(request);
+
+    let trigger = await current();
+    if (seconds > 0) {
+      const enough =
+        request.headers["if-none-match"] === undefined
+          ? (one: Trigger) => hasEnded(one.state)
+          : (one: Trigger) => !isKnown(one);
+      // The reason why a trigger is pending changes with the tenant's other triggers.
+      if (trigger.state === "pending" && isKnown(trigger))
+        await this.waiting.forTenant(tenant.name, async () => enough(await current()), seconds, reply);
+      else await this.waiting.forTrigger(trigger, enough, seconds, reply);
+      trigger = await current();
+    }
+    if (this.validators.apply(request, reply, versionOf(trigger, extended)))
+      return reply.code(304).type(DIALECTS[trigger.dialect].mediaType).send();
+    return this.#send(call, trigger, undefined, extended);
   }
 
   /** The answer to a request that has created or changed the trigger. */
-  sendChanged({ request, reply }: Call, status: number, trigger: Trigger, document: JsonObject): FastifyReply {
-    this.#validators.apply(request, reply, versionOf(trigger, false));
-    return this.#sendShown(reply.code(status).type(DIALECTS[trigger.dialect].mediaType), trigger, document, false);
+  async sendChanged(call: Call, status: number, changed: Trigger, document?: JsonObject): Promise<FastifyReply> {
+    const trigger = await withHold(this.store.read, changed);
+    this.validators.apply(call.request, call.reply.code(status), versionOf(trigger));
+    return this.#send(call, trigger, document, false);
   }
 
-  /** A resource that changes with a tenant's triggers. `body` is called unless the answer is a 304. */
-  async getListing(
-    call: Call,
-    mediaType: string,
-    version: () => Promise<Omit<Version, "maxAge">>,
-    body: () => Promise<object> | object,
-  ) {
-    const { request, reply, tenant } = call;
+  async getListing({ request, reply, tenant }: Call, { mediaType, version, body }: Listing): Promise<FastifyReply> {
     if (request.headers["if-none-match"] !== undefined) {
-      const changed = async () => !holdsTag(request, (await version()).tag);
-      await this.waiting.forTenant(tenant.name, changed, preferredWait(request), reply);
+      await this.waiting.forTenant(
+        tenant.name,
+        async () => !holdsTag(request, (await version()).tag),
+        preferredWait(request),
+        reply,
+      );
     }
     const current = await version();
-    const resource = `${tenant.name} ${current.resource}`;
-    reply.type(mediaType);
-    if (this.#validators.apply(request, reply, { ...current, resource, maxAge: POLL_S.changing }))
-      return reply.code(304).send();
-    return reply.send(jsonStream(await body()));
-  }
-
-  async collectionVersion({ tenant }: Call, filter: Filter): Promise<Omit<Version, "maxAge">> {
-    const { version, mtime } = await this.store.read.collections.stamp(tenant.name, filter);
-    return { resource: JSON.stringify(filter), tag: `${version}-${mtime.toString(36)}`, mtime };
-  }
-
-  memberUrls(call: Call, filter: Filter): LazyArray {
-    const pages = this.#pages(call, filter);
-    const urlOf = (member: { id: string }) => JSON.stringify(this.urlOf(call, member));
-    return new LazyArray(async function* () {
-      for await (const page of pages) yield page.map(urlOf).join(",");
+    const resource = `${tenant.name} ${mediaType} ${current.resource}`;
+    const unchanged = this.validators.apply(request, reply.type(mediaType), {
+      ...current,
+      resource,
+      maxAge: POLL_S.changing,
     });
+    return unchanged ? reply.code(304).send() : reply.send(jsonStream(await body()));
   }
 
-  async *#pages({ tenant }: Call, filter: Filter) {
-    for (let after = 0; ; ) {
-      const page = await this.store.read.triggers.members(tenant.name, filter, after, PAGE);
-      const last = page.at(-1);
-      if (last) yield page;
-      if (!last || page.length < PAGE) return;
-      after = last.seq;
-    }
+  /** An extended collection changes whenever one of its members does. `variant` tells the representations apart. */
+  async collectionVersion({ tenant }: Call, filter: Filter, variant: string): Promise<Omit<Version, "maxAge">> {
+    const { collections } = this.store.read;
+    const { version, mtime } = await (variant === "extended"
+      ? collections.anyChange(tenant.name)
+      : collections.stamp(tenant.name, filter));
+    return { resource: JSON.stringify(filter) + variant, tag: `${version}-${mtime.toString(36)}-${variant}`, mtime };
   }
 
-  #sendShown(reply: FastifyReply, trigger: Trigger, document: JsonObject, extended: boolean): FastifyReply {
-    const shown = this.#show(trigger, document, extended);
-    const isLazy = extended || trigger.errors.some(({ objects }) => objects);
-    return reply.send(isLazy ? jsonStream(shown) : Buffer.from(JSON.stringify(shown)));
-  }
-
-  #show(trigger: Trigger, document: JsonObject, extended: boolean): JsonObject {
-    const { objects } = this.store.read;
-    const dialect = DIALECTS[trigger.dialect];
-    const failedObjects = (error: number) =>
-      new LazyArray(() => objects.failed(trigger.seq, error, extended ? undefined : FAILED_OBJECTS_SHOWN));
-    const shown = dialect.show({ document, status: trigger, cdnId: this.config["cdn-id"], failedObjects });
-    if (!extended) return shown;
-
-    function* named() {
-      const { request } = trigger.lastPosition > 0 ? dialect.read(document) : { request: undefined };
-      for (const piece of inPieces(request ? namedTargets(request) : [], PAGE)) {
-        yield JSON.stringify(piece.map(({ object }) => writeObject(object))).slice(1, -1);
-      }
-    }
+  /** A collection's URLs, and then the triggers at those URLs, less any that have been deleted in between. */
+  members(call: Call, filter: Filter): { urls: LazyArray; triggers: LazyArray } {
+    const base = this.base(call);
+    const listed: number[] = [];
     return {
-      ...shown,
-      objects: new LazyArray(trigger.expansion === "none" ? named : () => objects.expanded(trigger.seq)),
+      urls: new LazyArray(() => this.#urls(call, base, filter, listed)),
+      triggers: new LazyArray(() => this.#embedded(listed)),
     };
+  }
+
+  async *#urls({ tenant }: Call, base: string, filter: Filter, listed: number[]): AsyncGenerator<string> {
+    for (let more = true; more; ) {
+      const page = await this.store.read.triggers.members(tenant.name, filter, listed.at(-1) ?? 0, PAGE);
+      listed.push(...page.map(({ seq }) => seq));
+      if (page.length > 0) yield page.map((member) => JSON.stringify(urlOf(base, member))).join(",");
+      more = page.length === PAGE;
+    }
+  }
+
+  async *#embedded(seqs: number[]): AsyncGenerator<string> {
+    const { read } = this.store;
+    for (const seq of seqs) {
+      const [[trigger], document] = await Promise.all([read.triggers.get([seq]), read.triggers.document(seq)]);
+      if (!trigger || !document) continue;
+      const shown = await showTrigger(
+        read.objects,
+        this.config["cdn-id"],
+        await withHold(read, trigger),
+        document,
+        false,
+      );
+      let text = "";
+      for await (const piece of jsonPieces(shown)) text += piece;
+      yield text;
+    }
+  }
+
+  async #send(
+    { reply }: Call,
+    trigger: Trigger,
+    known: JsonObject | undefined,
+    extended: boolean,
+  ): Promise<FastifyReply> {
+    const document = known ?? (await this.store.read.triggers.document(trigger.seq));
+    if (!document) throw noSuchTrigger(trigger.id);
+    const shown = await showTrigger(this.store.read.objects, this.config["cdn-id"], trigger, document, extended);
+    const isLazy = extended || trigger.errors.some(({ objects }) => objects);
+    return reply
+      .type(DIALECTS[trigger.dialect].mediaType)
+      .send(isLazy ? jsonStream(shown) : Buffer.from(JSON.stringify(shown)));
   }
 }
 
-function versionOf({ id, version, mtime, state, totals }: Trigger, extended: boolean): Version {
-  const kind = extended ? "-extended" : "";
-  const maxAge = hasEnded(state) && totals.nodesBehind === 0 ? POLL_S.settled : POLL_S.changing;
-  return { resource: id + kind, tag: `${version}-${mtime.toString(36)}${kind}`, mtime, maxAge };
+/** A trigger has one URL, under the endpoint that created it. */
+export function urlOf(base: string, { id, dialect }: Member): string {
+  return `${base}${DIALECTS[dialect].endpoint}/triggers/${id}`;
 }

@@ -1,9 +1,20 @@
 import { type FastifyError, type FastifyInstance, fastify } from "fastify";
+import { MalformedTrigger } from "../../shared/dialects/dialect.js";
 import { quote } from "../../shared/errors.js";
 import type { Log } from "../../shared/log.js";
+import { Denial } from "../scheduler/denial.js";
 import { Problem, sendProblem } from "./problem.js";
 
 const LARGEST_BODY = 32 * 2 ** 20;
+const DENIALS: Record<Denial["kind"], number> = {
+  absent: 404,
+  malformed: 400,
+  forbidden: 403,
+  conflict: 409,
+  outdated: 412,
+  "key-reused": 422,
+  unsupported: 501,
+};
 const METHODS = ["GET", "HEAD", "POST", "DELETE"] as const;
 
 /** A Fastify instance on which every error is a problem document, and bodies arrive as bytes. */
@@ -17,8 +28,10 @@ export function createApp(log: Log): FastifyInstance {
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", { parseAs: "buffer" }, (_, body, done) => done(null, body));
 
-  app.setErrorHandler((error: FastifyError | Problem, request, reply) => {
+  app.setErrorHandler((error: FastifyError, request, reply) => {
     if (error instanceof Problem) return sendProblem(reply, error);
+    if (error instanceof MalformedTrigger) return sendProblem(reply, new Problem(400, error.message));
+    if (error instanceof Denial) return sendProblem(reply, new Problem(DENIALS[error.kind], error.message));
     const status = error.statusCode ?? 500;
     if (status === 413)
       return sendProblem(

@@ -1,17 +1,39 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from "fastify";
+import type { z } from "zod";
 import type { Tenant, Tenants } from "../tenants.js";
 import { unauthorized } from "./problem.js";
-import type { Call } from "./resources.js";
 
-type Handler = (call: Call & { mediaType: string | undefined }, name: string) => Promise<FastifyReply>;
+/** An authenticated request. */
+export interface Call {
+  request: FastifyRequest;
+  reply: FastifyReply;
+  tenant: Tenant;
+  /** Its Content-Type, as sent. */
+  mediaType: string | undefined;
+  /** The `:name` of its path. */
+  name: string;
+}
 
-/** Adds a route for uCDNs. The handler gets the path's `:name`. */
-export type Route = (method: "GET" | "POST" | "DELETE", url: string, handler: Handler) => void;
+/** Schemas by media type; empty for no body. */
+export type Content = Record<string, z.ZodType>;
+
+/** A route, with what the API's description says of it. */
+export interface Route {
+  method: "GET" | "POST" | "PUT" | "DELETE";
+  url: string;
+  summary: string;
+  /** The optional parameters that it heeds, other than those of a conditional GET. */
+  parameters?: ("Prefer" | "Idempotency-Key" | "If-Match" | "status")[];
+  body?: Content;
+  /** By status. Any other is a problem document. */
+  answers: Record<number, Content>;
+  handle(call: Call): Promise<FastifyReply>;
+}
 
 /** The credential alone decides the tenant, and is checked before a body is read. */
-export function ucdnRoutes(app: FastifyInstance, tenants: Tenants): Route {
-  const admitted = new WeakMap<FastifyRequest, { tenant: Tenant; mediaType: string | undefined }>();
-  return (method, url, handler) => {
+export function addUcdnRoutes(app: FastifyInstance, tenants: Tenants, routes: Route[]): void {
+  const admitted = new WeakMap<FastifyRequest, Pick<Call, "tenant" | "mediaType">>();
+  for (const { method, url, handle } of routes) {
     app.route<{ Params: { name?: string } }>({
       method,
       url,
@@ -26,8 +48,8 @@ export function ucdnRoutes(app: FastifyInstance, tenants: Tenants): Route {
       handler(request, reply) {
         const caller = admitted.get(request);
         if (!caller) throw unauthorized(undefined, "a uCDN's");
-        return handler({ request, reply, ...caller }, request.params.name ?? "");
+        return handle({ request, reply, ...caller, name: request.params.name ?? "" });
       },
     });
-  };
+  }
 }

@@ -44,7 +44,7 @@ export class Validators {
       etag: `"${tag}"`,
       "last-modified": new Date(date * 1000).toUTCString(),
       "cache-control": `private, max-age=${maxAge}`,
-      vary: "Authorization",
+      vary: "Authorization, Accept",
     });
     const { "if-none-match": tags, "if-modified-since": since } = request.headers;
     if (tags !== undefined) return tags.trim() === "*" || holdsTag(request, tag);

@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from "fastify";
 import type { Store } from "../store/store.js";
-import type { Trigger } from "../store/triggers.js";
+import type { Trigger } from "../store/trigger.js";
 
 const LONGEST_WAIT_S = 3600;
 

@@ -1,12 +1,12 @@
 import type { FastifyInstance } from "fastify";
 import { hasEnded } from "../../shared/trigger/trigger.js";
 import { unauthorized } from "../api/problem.js";
-import { noSuchTrigger } from "../api/resources.js";
 import { Credentials } from "../credentials.js";
 import type { Member, Roster } from "../fleet/roster.js";
+import { noSuchTrigger } from "../scheduler/denial.js";
 import { emptyResult, type Result } from "../store/results.js";
 import type { Store } from "../store/store.js";
-import type { Trigger } from "../store/triggers.js";
+import type { Trigger } from "../store/trigger.js";
 
 function showNode({ record, session }: Member) {
   const reason = session ? (session.status ? session.status.unready : "connecting") : "not connected";
@@ -27,8 +27,15 @@ function showNode({ record, session }: Member) {
 
 function stateOf(trigger: Trigger, result: Result, connected: boolean, stuck: string | undefined): string {
   if (result.skipped) return "skipped";
-  if (trigger.expansion !== "running" && result.position >= trigger.lastPosition)
+  if (
+    trigger.expansion !== "running" &&
+    result.position > 0 &&
+    result.position >= trigger.lastPosition &&
+    !trigger.withdrawn
+  )
     return result.fault ? "failed" : "complete";
+  if (trigger.withdrawn || trigger.state === "cancelled") return "cancelled";
+  if (trigger.state === "pending") return "pending";
   if (stuck) return "failed";
   return connected ? "active" : "pending";
 }

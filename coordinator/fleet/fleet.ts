@@ -80,7 +80,7 @@ export class Fleet {
 
   /** Takes on an agent that has said hello. Gives the handler of its further messages, unless it is refused. */
   join(socket: WebSocket, hello: Hello): ((message: AgentMessage) => void) | undefined {
-    const { node: id, instance, location, tier, cache } = hello;
+    const { node: id, instance, location, timeZone, tier, cache } = hello;
     const member = this.roster.members.get(id);
     if (member?.session && member.session.hello.run !== hello.run) {
       this.log.warn({ node: id }, "refused a second agent with this node-id");
@@ -96,6 +96,7 @@ export class Fleet {
       id,
       instance,
       location,
+      timeZone,
       tier,
       cache,
       lastSeen: Date.now(),
@@ -127,6 +128,10 @@ export class Fleet {
     return (message) => {
       session.heard();
       if (message.type === "report") this.#reported(session, message);
+      if (message.type === "waiting") {
+        session.outbox.park(message.position);
+        this.#attendanceChanged();
+      }
       if (message.type !== "status") return;
       if (reset && !session.status) this.#save((tx) => tx.nodes.setReset(id, null));
       this.#statusChanged(record, session, message);

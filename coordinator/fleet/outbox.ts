@@ -14,6 +14,8 @@ interface TriggerQueue {
   waiting: JobHead[];
   /** Sent, and not yet reported. */
   sent: JobHead[];
+  /** The node is holding them for a time window; until its next report, they are in nothing else's way. */
+  parked?: boolean;
 }
 
 interface LaneQueue {
@@ -39,8 +41,24 @@ export class Outbox {
     return this.#owed.keys().next().value;
   }
 
-  owes(position: number): boolean {
-    return this.#owed.has(position);
+  /** Whether the node is to finish the job as soon as it can. */
+  owes({ position, trigger }: JobHead): boolean {
+    return this.#owed.has(position) && !this.isParked(trigger);
+  }
+
+  isParked(trigger: number): boolean {
+    return this.#triggers.get(trigger)?.parked ?? false;
+  }
+
+  /** For the trigger of a job that has been sent. */
+  park(position: number): void {
+    const job = this.#owed.get(position);
+    const queue = job && this.#triggers.get(job.trigger);
+    if (!job || !queue?.sent.includes(job) || queue.parked) return;
+    queue.parked = true;
+    this.#laneOf(job).inFlight -= queue.sent.length;
+    this.#laneOf(job).turns.delete(queue);
+    for (const held of [...queue.sent, ...queue.waiting]) this.#removals.get(job.tenant)?.delete(held.position);
   }
 
   owesRemovalThrough(position: number, tenant?: string): boolean {
@@ -55,12 +73,13 @@ export class Outbox {
   /** Jobs must be added in the order of the log. All the jobs of a trigger have one lane. */
   add(job: JobHead): void {
     this.#owed.set(job.position, job);
-    if (job.lane !== "preposition")
-      this.#removals.set(job.tenant, (this.#removals.get(job.tenant) ?? new Set<number>()).add(job.position));
     const queue = this.#triggers.get(job.trigger) ?? { waiting: [], sent: [] };
     this.#triggers.set(job.trigger, queue);
     queue.waiting.push(job);
+    if (queue.parked) return;
     this.#laneOf(job).turns.add(queue);
+    if (job.lane === "preposition") return;
+    this.#removals.set(job.tenant, (this.#removals.get(job.tenant) ?? new Set<number>()).add(job.position));
   }
 
   /** The jobs to send now. Triggers take turns, and a preposition waits for its tenant's earlier purges. */
@@ -92,8 +111,14 @@ export class Outbox {
     const job = this.#owed.get(position);
     const queue = job && this.#triggers.get(job.trigger);
     if (!job || queue?.sent[0] !== job) return undefined;
+    const lane = this.#laneOf(job);
+    if (queue.parked) {
+      queue.parked = false;
+      lane.inFlight += queue.sent.length;
+      if (queue.waiting.length > 0) lane.turns.add(queue);
+    }
     queue.sent.shift();
-    this.#laneOf(job).inFlight--;
+    lane.inFlight--;
     if (queue.sent.length + queue.waiting.length === 0) this.#triggers.delete(job.trigger);
     return job;
   }

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { JobHead } from "../store/jobs.js";
 import type { NodeRecord } from "../store/nodes.js";
 import type { Session } from "./session.js";
@@ -15,13 +16,17 @@ export interface Attendance {
   presence: "connected" | "awaited" | "away";
   /** Why the tenant's jobs keep failing there. */
   stuck?: string;
-  /** Whether it has been sent jobs of the trigger that it has not reported. */
+  /** Whether it may be working on the trigger: it has jobs that it has not reported, or has not said where it stands. */
   running: boolean;
+  /** Whether it is waiting for the trigger's local time window. */
+  parked: boolean;
 }
 
 /** Every node that has ever joined, and whether it is here. */
 export class Roster {
   readonly members = new Map<string, Member>();
+  /** When a node last joined for the first time, or from another place. */
+  placesChangedAt = Date.now();
   #byTier: Member[] | undefined;
 
   constructor(readonly onGraceEnded: () => void) {}
@@ -31,7 +36,9 @@ export class Roster {
   }
 
   arrived(record: NodeRecord, session: Session): void {
-    clearTimeout(this.members.get(record.id)?.grace);
+    const before = this.members.get(record.id);
+    clearTimeout(before?.grace);
+    if (!isDeepStrictEqual(before?.record.location, record.location)) this.placesChangedAt = Date.now();
     this.members.set(record.id, { record, session });
     this.#byTier = undefined;
   }
@@ -52,8 +59,13 @@ export class Roster {
       node,
       presence: session ? "connected" : grace ? "awaited" : "away",
       stuck: session?.stuckOn(trigger.tenant),
-      running: session?.outbox.isRunning(trigger.seq) ?? false,
+      running: session ? session.outbox.isRunning(trigger.seq) || !session.status : grace !== undefined,
+      parked: session?.outbox.isParked(trigger.seq) ?? false,
     }));
+  }
+
+  timeZones(): string[] {
+    return [...new Set([...this.members.values()].flatMap(({ record }) => record.timeZone ?? []))];
   }
 
   /** A job goes to a tier once those nearer the origin have finished it, so that an edge cannot refill from a stale shield. */

@@ -50,8 +50,8 @@ export class Session {
   }
 
   /** Whether the node has still to finish the job, or may have. */
-  owes({ position }: JobHead): boolean {
-    return position > this.#cursor || this.outbox.owes(position);
+  owes(job: JobHead): boolean {
+    return job.position > this.#cursor || this.outbox.owes(job);
   }
 
   stuckOn(tenant: string): string | undefined {

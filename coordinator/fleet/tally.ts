@@ -13,6 +13,7 @@ export interface NodeReport {
 export function withReport(result: Result, report: Report, lastPosition: number): Result | undefined {
   if (report.position <= result.position) return undefined;
   const [failure] = report.failures;
+  const expiry = report.outcome === "expired" ? "the local time window ended before it had finished" : null;
   const caughtUp = report.position >= lastPosition;
   return {
     ...result,
@@ -21,7 +22,7 @@ export function withReport(result: Result, report: Report, lastPosition: number)
     skipped: Number(report.outcome === "skipped"),
     objects: result.objects + report.objects,
     bytes: result.bytes + report.bytes,
-    fault: result.fault ?? (failure ? `${failure.url}: ${failure.cause}` : null),
+    fault: result.fault ?? (failure ? `${failure.url}: ${failure.cause}` : expiry),
   };
 }
 

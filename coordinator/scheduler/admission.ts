@@ -25,14 +25,16 @@ function faultsOfSearch(search: Search, tenant: Tenant, tenants: Tenants): Fault
   return fault ? [{ code: fault.code, cause: about(fault.cause) }] : [];
 }
 
-/** The first fault of each code. */
+/** One fault for each code: it describes the first object, and has the places of them all. */
 function faultsOfObjects(objects: ContentObject[], tenant: Tenant, tenants: Tenants): Fault[] {
-  const faults = new Map<string, Fault>();
-  for (const { url, type } of objects) {
+  const faults = new Map<string, Fault & { items: number[] }>();
+  for (const [place, { url, type }] of objects.entries()) {
     const fault =
       type && !isManifest(type) ? tenants.faultOfList(tenant, url) : tenants.faultOf(tenant, keyOf(url).host);
-    if (fault && !faults.has(fault.code))
-      faults.set(fault.code, { ...fault, cause: `${quote(formatUrl(url))}: ${fault.cause}` });
+    if (!fault) continue;
+    const alike = faults.get(fault.code) ?? { ...fault, cause: `${quote(formatUrl(url))}: ${fault.cause}`, items: [] };
+    alike.items.push(place);
+    faults.set(fault.code, alike);
   }
   return [...faults.values()];
 }

@@ -5,7 +5,7 @@ import type { ContentObject, TriggerRequest } from "../../shared/trigger/trigger
 import type { Lane } from "../store/jobs.js";
 import { inPieces } from "../store/schema.js";
 import type { Tables } from "../store/store.js";
-import type { Trigger } from "../store/triggers.js";
+import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenants.js";
 
 export const KEYS_PER_JOB = 1000;
@@ -76,12 +76,20 @@ export class Cutter {
   }
 
   async #append(tx: Tables, trigger: Trigger, lane: Lane, works: Work[]): Promise<number> {
-    const { action, locations } = this.request;
+    const { action, locations, time } = this.request;
     const { name: tenant, hosts } = this.tenant;
     let last = trigger.lastPosition;
     for (const work of works) {
       const message = (position: number): Job => {
-        const common = { type: "job" as const, position, trigger: trigger.id, tenant, hosts, locations };
+        const common = {
+          type: "job" as const,
+          position,
+          trigger: trigger.id,
+          tenant,
+          hosts,
+          locations,
+          localWindow: time?.local,
+        };
         if ("urls" in work) return { ...common, action: "preposition", urls: work.urls };
         return { ...common, action: action === "purge" ? action : "invalidate", selectors: work.selectors };
       };

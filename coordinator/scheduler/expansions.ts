@@ -9,8 +9,8 @@ import type { TriggerError } from "../../shared/trigger/error.js";
 import type { CoordinatorConfig } from "../config.js";
 import { ListError } from "../lists/format.js";
 import { ListWalk } from "../lists/walk.js";
-import type { Store } from "../store/store.js";
-import type { Trigger } from "../store/triggers.js";
+import type { Store, Tables } from "../store/store.js";
+import type { Trigger } from "../store/trigger.js";
 import type { Tenant, Tenants } from "../tenants.js";
 import { upstreamLists } from "../upstream/list-source.js";
 import type { Cutter } from "./cutter.js";
@@ -31,6 +31,8 @@ interface Running {
 export class Expansions {
   readonly #running = new Map<number, Running>();
   readonly #slots = new Map<string, Slots>();
+  /** The tenants for which each open transaction is starting the expansion of a purge or invalidation. */
+  readonly #starting = new WeakMap<Tables, Set<string>>();
   readonly #client: SourceClient;
   #closed = false;
 
@@ -48,6 +50,18 @@ export class Expansions {
   /** The tenant's purges and invalidations that have jobs still to come. A preposition's jobs must follow those. */
   removalsOf(tenant: string): Promise<void>[] {
     return [...this.#running.values()].filter(({ removalOf }) => removalOf === tenant).map(({ done }) => done);
+  }
+
+  /** Whether a preposition that starts in this transaction has to wait for some. */
+  holdsBack(tx: Tables, tenant: string): boolean {
+    return this.removalsOf(tenant).length > 0 || (this.#starting.get(tx)?.has(tenant) ?? false);
+  }
+
+  /** Starts once the transaction has been committed. */
+  startAfter(tx: Tables, trigger: Trigger, cutter: Cutter): void {
+    if (trigger.action !== "preposition")
+      this.#starting.set(tx, (this.#starting.get(tx) ?? new Set<string>()).add(trigger.tenant));
+    tx.afterCommit(() => this.start(trigger, cutter));
   }
 
   start(trigger: Trigger, cutter: Cutter): void {

@@ -7,7 +7,8 @@ const AT_ONCE = 200;
  * longer than the log is kept will have to invalidate everything.
  */
 export async function sweep(store: Store, keep: { triggersMs: number; logMs: number }): Promise<void> {
-  const expired = (tables = store.read) => tables.triggers.endedBefore(Date.now() - keep.triggersMs, AT_ONCE);
+  const expired = (tables = store.read) =>
+    tables.triggers.expirable(Date.now() - keep.triggersMs, Date.now() - keep.logMs, AT_ONCE);
   while ((await expired()).length > 0) {
     await store.write(async (tx) => {
       for (const trigger of await expired(tx)) await tx.triggers.update(trigger, { ...trigger, deleted: true });

@@ -1,100 +1,146 @@
 import type { Reading } from "../../shared/dialects/dialect.js";
-import { DIALECTS, type DialectName } from "../../shared/dialects/table.js";
+import type { DialectName } from "../../shared/dialects/table.js";
 import type { Log } from "../../shared/log.js";
+import { holdOn, whyNotCreate } from "../../shared/policy/execution.js";
+import { hasClosed } from "../../shared/policy/time.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import { hasEnded } from "../../shared/trigger/trigger.js";
 import type { CoordinatorConfig } from "../config.js";
 import type { Fleet, FleetListener } from "../fleet/fleet.js";
 import { NO_TOTALS, type NodeReport } from "../fleet/tally.js";
+import type { IdempotencyKey } from "../store/idempotency.js";
 import { inPieces } from "../store/schema.js";
 import type { Store, Tables } from "../store/store.js";
-import type { Trigger } from "../store/triggers.js";
+import type { NewTrigger, Trigger } from "../store/trigger.js";
 import type { Tenant, Tenants } from "../tenants.js";
-import { objections } from "./admission.js";
+import { amend, type Change, cancelled } from "./amendment.js";
 import { Chore } from "./chore.js";
-import { Cutter, namedTargets } from "./cutter.js";
+import { Cutter } from "./cutter.js";
+import { Denial, noSuchTrigger } from "./denial.js";
 import { Expansions } from "./expansions.js";
 import { sweep } from "./retention.js";
-import { Settlement } from "./settlement.js";
+import { queued, scheduleOf, surroundings, UNSCHEDULED } from "./schedule.js";
+import { Settlement, withdrawn } from "./settlement.js";
+import { expired, failed, Starter } from "./starter.js";
 
-const REVIEW_MS = 1000;
+const QUEUE_MS = 200;
+const REVIEW_MS = 500;
 const LONGEST_SWEEP_MS = 10_000;
 
-/** Every change of a trigger's state begins here. */
+function newTrigger(tenant: Tenant, dialect: DialectName, { action, labels }: Reading): NewTrigger {
+  const now = Date.now();
+  const work = {
+    expansion: "none",
+    lastPosition: 0,
+    withdrawn: false,
+    totals: NO_TOTALS,
+    errors: [],
+  } satisfies Partial<Trigger>;
+  return {
+    tenant: tenant.name,
+    dialect,
+    action,
+    labels,
+    state: "pending",
+    ctime: now,
+    mtime: now,
+    schedule: UNSCHEDULED,
+    deleted: false,
+    ...work,
+  };
+}
+
+/** Every change of a trigger's state begins here. The methods throw `Denial`, and resolve once the change is on disk. */
 export class Scheduler implements FleetListener {
   readonly #settlement: Settlement;
   readonly #expansions: Expansions;
-  readonly #review: Chore;
-  readonly #sweep: Chore;
+  readonly #starter: Starter;
+  readonly #chores: Record<"queue" | "review" | "sweep", Chore>;
+  readonly #zones = () => this.fleet.roster.timeZones();
 
   constructor(
-    readonly config: CoordinatorConfig,
+    config: CoordinatorConfig,
     readonly store: Store,
     readonly tenants: Tenants,
     readonly fleet: Fleet,
-    readonly log: Log,
+    log: Log,
   ) {
     this.#settlement = new Settlement(fleet.roster, config.agents["no-node-timeout"]);
     this.#expansions = new Expansions(config, store, tenants, (seq, errors) => this.#expansionEnded(seq, errors), log);
+    this.#starter = new Starter(config["cdn-id"], tenants, this.#expansions, this.#settlement);
+
     const onError = (err: unknown) => log.error({ err }, "the store cannot be brought up to date");
     const keep = { triggersMs: config.staleresourcetime, logMs: config.agents["log-retention"] };
-    this.#review = new Chore(REVIEW_MS, () => this.#reviewRunning(), onError);
-    this.#sweep = new Chore(Math.min(keep.triggersMs / 4, LONGEST_SWEEP_MS), () => sweep(store, keep), onError);
+    this.#chores = {
+      queue: new Chore(QUEUE_MS, () => this.#advanceQueues(), onError),
+      review: new Chore(REVIEW_MS, () => this.#reviewRunning(), onError),
+      sweep: new Chore(Math.min(keep.triggersMs / 4, LONGEST_SWEEP_MS), () => sweep(store, keep), onError),
+    };
+    store.on("unblocked", () => this.#chores.queue.soon());
+    store.on("trigger", (trigger, before) => {
+      if (!trigger.withdrawn || before?.withdrawn) return;
+      this.#expansions.stop(trigger.seq);
+      fleet.withdraw(trigger);
+    });
   }
 
   /** Takes up the expansions that the last run left unfinished. */
   async resume(): Promise<void> {
-    const { triggers } = this.store.read;
-    for (const trigger of await triggers.get(await triggers.running())) {
+    const { read } = this.store;
+    for (const trigger of await read.triggers.get(await read.triggers.running())) {
       if (trigger.expansion !== "running") continue;
-      const { request } = DIALECTS[trigger.dialect].read(await triggers.document(trigger.seq));
-      const tenant = this.tenants.named(trigger.tenant);
-      if (request && tenant) this.#expansions.start(trigger, new Cutter(request, tenant));
-      else await this.#expansionEnded(trigger.seq, [{ code: "ecdn", cause: "its uCDN is no longer configured" }]);
+      const cutter = await this.#starter.cutterOf(read, trigger);
+      if (cutter instanceof Cutter) this.#expansions.start(trigger, cutter);
+      else await this.#expansionEnded(trigger.seq, cutter);
     }
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#review.close(), this.#sweep.close(), this.#expansions.close()]);
+    await Promise.all([...Object.values(this.#chores), this.#expansions].map((part) => part.close()));
   }
 
-  /** Resolves once the trigger, and its first jobs, are on disk. */
-  create(tenant: Tenant, dialect: DialectName, reading: Reading): Promise<Trigger> {
-    const { request, document, action, labels } = reading;
-    const errors = request ? objections(request, tenant, this.tenants, this.config["cdn-id"]) : reading.errors;
-    return this.store.write(async (tx) => {
-      const now = Date.now();
-      const trigger = await tx.triggers.identify({
-        tenant: tenant.name,
-        dialect,
-        action,
-        labels,
-        state: errors.length > 0 ? "failed" : "pending",
-        errors,
-        ctime: now,
-        mtime: now,
-        totals: NO_TOTALS,
-        expansion: "none",
-        lastPosition: 0,
-        withdrawn: false,
-        deleted: false,
-      });
-      const started =
-        request && errors.length === 0 ? await this.#start(tx, trigger, new Cutter(request, tenant)) : trigger;
-      return tx.triggers.insert(started, document);
+  /** With a key that has been used before for the same request, gives the trigger that was created then. */
+  create(
+    tenant: Tenant,
+    dialect: DialectName,
+    reading: Reading,
+    key?: IdempotencyKey,
+  ): Promise<{ trigger: Trigger; isNew: boolean }> {
+    const errors = reading.request ? this.#starter.objections(reading.request, tenant) : reading.errors;
+    return this.#write(async (tx) => {
+      const earlier = key && (await tx.idempotency.find(tenant.name, key.key));
+      const [same] = earlier ? await tx.triggers.get([earlier.trigger]) : [];
+      if (same && earlier?.digest === key?.digest) return { trigger: same, isNew: false };
+      if (same) return new Denial("key-reused", "Idempotency-Key: it has been used for a request with another body");
+
+      const blank = await tx.triggers.identify(newTrigger(tenant, dialect, reading));
+      const admitted = errors.length > 0 ? failed(blank, ...errors) : await this.#admit(tx, blank, tenant, reading);
+      if (key) await tx.idempotency.add(tenant.name, key, blank.seq);
+      return { trigger: await tx.triggers.insert(admitted, reading.document), isNew: true };
     });
   }
 
-  /** Whether there was such a trigger. One that is running is stopped; one that has ended keeps its jobs in the log. */
-  delete(tenant: Tenant, id: string): Promise<boolean> {
-    return this.store.write(async (tx) => {
-      const trigger = await tx.triggers.find(id);
-      if (trigger?.tenant !== tenant.name) return false;
-      const stopped = hasEnded(trigger.state)
-        ? trigger
-        : { ...this.#withdraw(tx, trigger), state: "cancelled" as const };
-      await tx.triggers.update(trigger, { ...stopped, deleted: true });
-      return true;
+  async change(tenant: Tenant, id: string, change: Change): Promise<Trigger> {
+    const context = { starter: this.#starter, tenant, zones: this.#zones };
+    const [trigger] = await this.#followUp(
+      tenant,
+      await this.#writeTo(tenant, [id], (tx, one) => amend(tx, context, one, change)),
+    );
+    if (!trigger) throw noSuchTrigger(id);
+    return trigger;
+  }
+
+  /** Triggers that have ended stay as they are. If one is missing, none is cancelled. */
+  async cancel(tenant: Tenant, ids: string[]): Promise<Trigger[]> {
+    const triggers = await this.#writeTo(tenant, ids, (tx, trigger) => tx.triggers.update(trigger, cancelled(trigger)));
+    return this.#followUp(tenant, triggers);
+  }
+
+  /** A trigger that is running is stopped; one that has ended keeps its jobs in the log. */
+  async delete(tenant: Tenant, id: string): Promise<void> {
+    await this.#writeTo(tenant, [id], (tx, trigger) => {
+      const stopped: Trigger = hasEnded(trigger.state) ? trigger : { ...withdrawn(trigger), state: "cancelled" };
+      return tx.triggers.update(trigger, { ...stopped, deleted: true });
     });
   }
 
@@ -104,25 +150,67 @@ export class Scheduler implements FleetListener {
   }
 
   attendanceChanged(): void {
-    this.#review.soon();
+    this.#chores.review.soon();
   }
 
-  async #start(tx: Tables, pending: Trigger, cutter: Cutter): Promise<Trigger> {
-    const { action, specs } = cutter.request;
-    const hasLists = specs.some((spec) => spec.kind === "objects" && spec.objects.some(({ type }) => type));
-    const expands = hasLists || (action === "preposition" && this.#expansions.removalsOf(pending.tenant).length > 0);
-    const trigger: Trigger = { ...pending, state: "active", expansion: expands ? "running" : "none" };
-    trigger.lastPosition = await cutter.begin(tx, trigger, expands ? [] : namedTargets(cutter.request));
-    if (expands) tx.afterCommit(() => this.#expansions.start(trigger, cutter));
-    return this.#settlement.begin(tx, trigger);
+  async #admit(tx: Tables, blank: Trigger, tenant: Tenant, { request, active = false }: Reading): Promise<Trigger> {
+    if (!request) return blank;
+    const schedule = await scheduleOf(tx, tenant.name, request, this.#zones);
+    if ("code" in schedule) return failed(blank, schedule);
+    // Those that are due go first, so that they neither hold this one back nor are overtaken by it.
+    const more = await this.#starter.advance(tx, tenant.name);
+    const trigger = { ...blank, schedule };
+    const [queue, now] = [await surroundings(tx, trigger), Date.now()];
+    const cause = whyNotCreate(queued(trigger), queue, now, active);
+    if (cause)
+      return failed(trigger, {
+        code: "ereject",
+        cause,
+        extension: request.execution?.extension ?? request.time?.extension,
+      });
+    if (hasClosed(schedule.window, now)) return expired(trigger);
+    if (more) tx.afterCommit(() => this.#chores.queue.soon());
+    return holdOn(queued(trigger), queue, now)
+      ? trigger
+      : this.#starter.start(tx, trigger, new Cutter(request, tenant));
   }
 
-  #withdraw(tx: Tables, trigger: Trigger): Trigger {
-    tx.afterCommit(() => {
-      this.#expansions.stop(trigger.seq);
-      this.fleet.withdraw(trigger);
+  /** A denial is passed out as a value, since a throw would undo the other writes of its transaction. */
+  async #write<T>(work: (tx: Tables) => Promise<T | Denial>): Promise<T> {
+    const outcome = await this.store.write(work);
+    if (outcome instanceof Denial) throw outcome;
+    return outcome;
+  }
+
+  #writeTo(
+    tenant: Tenant,
+    ids: string[],
+    work: (tx: Tables, trigger: Trigger) => Promise<Trigger | Denial>,
+  ): Promise<Trigger[]> {
+    return this.#write(async (tx) => {
+      const triggers = (await tx.triggers.withIds([...new Set(ids)])).filter(
+        (one) => one.tenant === tenant.name && !one.deleted,
+      );
+      const missing = ids.find((id) => !triggers.some((trigger) => trigger.id === id));
+      if (missing !== undefined) return noSuchTrigger(missing);
+      const done: Trigger[] = [];
+      for (const trigger of triggers) {
+        const outcome = await work(tx, trigger);
+        if (outcome instanceof Denial) return outcome;
+        done.push(outcome);
+      }
+      return done;
     });
-    return { ...trigger, withdrawn: true, hold: undefined, expansion: trigger.expansion === "none" ? "none" : "ended" };
+  }
+
+  /** Lets a change take its effect before it is answered: the nodes may have had nothing to stop, or the trigger may now start. */
+  #followUp(tenant: Tenant, triggers: Trigger[]): Promise<Trigger[]> {
+    const seqs = triggers.map(({ seq }) => seq);
+    return this.store.write(async (tx) => {
+      await this.#settlement.settle(tx, seqs);
+      await this.#starter.advance(tx, tenant.name);
+      return tx.triggers.get(seqs);
+    });
   }
 
   #expansionEnded(seq: number, errors: TriggerError[]): Promise<void> {
@@ -132,6 +220,13 @@ export class Scheduler implements FleetListener {
       await tx.triggers.update(trigger, { ...trigger, expansion: "ended", errors: [...trigger.errors, ...errors] });
       await this.#settlement.settle(tx, [seq]);
     });
+  }
+
+  async #advanceQueues(): Promise<void> {
+    for (const { name } of this.tenants.all) {
+      if ((await this.store.read.queue.due(name, Date.now(), 1)).length === 0) continue;
+      if (await this.store.write((tx) => this.#starter.advance(tx, name))) this.#chores.queue.soon();
+    }
   }
 
   async #reviewRunning(): Promise<void> {

@@ -1,11 +1,33 @@
+import { DIALECTS } from "../../shared/dialects/table.js";
 import { parseUrl } from "../../shared/match/url.js";
+import { hasClosed } from "../../shared/policy/time.js";
+import type { TriggerError } from "../../shared/trigger/error.js";
 import type { Roster } from "../fleet/roster.js";
 import { type NodeReport, totalsOf, withReport } from "../fleet/tally.js";
 import { emptyResult, type Result } from "../store/results.js";
 import type { Tables } from "../store/store.js";
-import type { Trigger } from "../store/triggers.js";
+import type { Trigger } from "../store/trigger.js";
 import { type FailedObject, withFailures } from "./failures.js";
 import { verdictOn } from "./verdict.js";
+
+/** The trigger with its jobs no longer to be delivered, and its lists no longer to be read. */
+export function withdrawn(trigger: Trigger): Trigger {
+  return { ...trigger, withdrawn: true, hold: undefined, expansion: trigger.expansion === "none" ? "none" : "ended" };
+}
+
+/** CI/T §4.1.3.3.2 */
+function withWindowError({ errors, schedule }: Trigger): TriggerError[] {
+  const cause = "its time window ended before it had finished";
+  return errors.some((error) => error.cause === cause)
+    ? errors
+    : [...errors, { code: "eextension", cause, extension: schedule.timeExtension }];
+}
+
+/** Positions stand in for numbers of jobs, which is near enough for an estimate. */
+function progressOf({ startedAfter = 0, lastPosition }: Trigger, results: Iterable<Result>): number {
+  const slowest = [...results].reduce((least, { position }) => Math.min(least, position || least), lastPosition);
+  return (slowest - startedAfter) / (lastPosition - startedAfter);
+}
 
 /** One trigger's results within a transaction, and those of them that have to be written. */
 class Sheet {
@@ -67,29 +89,47 @@ export class Settlement {
         failures.push({ code, cause, spec: job.spec ?? undefined, object: { url: parseUrl(url) } });
     }
     if (sheet.changed.size === 0) return trigger;
+    const counted = { ...trigger, totals: totalsOf(sheet.results.values()) };
     // The state of an ended trigger never changes, so a late failure shows on its node alone.
-    const errors = trigger.state === "active" ? await withFailures(tx, trigger, failures) : trigger.errors;
-    return { ...trigger, errors, totals: totalsOf(sheet.results.values()) };
+    if (trigger.state !== "active") return counted;
+    counted.errors = await withFailures(tx, trigger, failures);
+    if (reports.some(({ report }) => report.outcome === "expired")) counted.errors = withWindowError(counted);
+    return { ...counted, progress: progressOf(trigger, sheet.results.values()) };
   }
 
   #judge(trigger: Trigger, sheet: Sheet): Trigger {
-    if (trigger.state !== "active") return trigger;
+    if (trigger.state !== "active" && trigger.state !== "cancelling") return trigger;
+    const nodes = this.roster.attendance(trigger);
+    if (trigger.state === "cancelling")
+      return nodes.some(({ running }) => running) ? trigger : { ...trigger, state: "cancelled" };
+
     const now = Date.now();
-    const waitingSince = Math.max(trigger.hold?.since ?? now, this.#startedAt);
+    const since = trigger.hold?.kind === "no-nodes" ? trigger.hold.since : now;
     const progress = {
       expanding: trigger.expansion === "running",
       hasJobs: trigger.lastPosition > 0,
       finished: (node: string) => (sheet.results.get(node)?.position ?? 0) >= trigger.lastPosition,
-      outOfPatience: now - waitingSince >= this.noNodeTimeoutMs,
+      outOfPatience: now - Math.max(since, this.#startedAt) >= this.noNodeTimeoutMs,
     };
-    const verdict = verdictOn(progress, this.roster.attendance(trigger));
-    if (verdict.kind === "running") return trigger.hold ? { ...trigger, hold: undefined } : trigger;
-    if (verdict.kind === "no-nodes")
-      return trigger.hold ? trigger : { ...trigger, hold: { kind: "no-nodes", since: now } };
-
-    for (const node of verdict.behind) sheet.set({ ...sheet.get(node), behind: 1 });
-    const errors = [...trigger.errors, ...verdict.errors];
-    const state = errors.length > 0 ? "failed" : "complete";
-    return { ...trigger, state, errors, hold: undefined, totals: totalsOf(sheet.results.values()) };
+    const verdict = verdictOn(progress, nodes);
+    if (verdict.kind === "ended") return end(trigger, sheet, verdict.behind, verdict.errors);
+    if (hasClosed({ end: trigger.schedule.deadline }, now))
+      return { ...withdrawn(trigger), state: "failed", errors: withWindowError(trigger) };
+    if ((trigger.hold?.kind ?? "running") === verdict.kind) return trigger;
+    const holds = {
+      running: undefined,
+      "no-nodes": { kind: "no-nodes", since },
+      "local-window": { kind: "local-window" },
+    } as const;
+    return { ...trigger, hold: holds[verdict.kind] };
   }
+}
+
+function end(trigger: Trigger, sheet: Sheet, behind: string[], newErrors: TriggerError[]): Trigger {
+  for (const node of behind) sheet.set({ ...sheet.get(node), behind: 1 });
+  const errors = [...trigger.errors, ...newErrors];
+  // RFC 8007 §4.7
+  const unconfirmed = behind.length > 0 && trigger.action !== "invalidate" && DIALECTS[trigger.dialect].endsProcessed;
+  const state = errors.length > 0 ? "failed" : unconfirmed ? "processed" : "complete";
+  return { ...trigger, state, errors, hold: undefined, totals: totalsOf(sheet.results.values()) };
 }

@@ -5,6 +5,7 @@ import type { Attendance } from "../fleet/roster.js";
 export type Verdict =
   | { kind: "running" }
   | { kind: "no-nodes" }
+  | { kind: "local-window" }
   /** `behind` are the nodes that have not finished, and are to do so when they can. */
   | { kind: "ended"; behind: string[]; errors: TriggerError[] };
 
@@ -35,7 +36,8 @@ export function verdictOn(
       errors: [{ code: "ecdn", cause: "no node was connected for as long as a trigger waits for one" }],
     };
   }
-  if (unfinished.some(({ presence, stuck }) => presence !== "away" && !stuck)) return { kind: "running" };
+  const awaited = unfinished.filter(({ presence, stuck, parked }) => presence !== "away" && (!stuck || parked));
+  if (awaited.length > 0) return { kind: awaited.every(({ parked }) => parked) ? "local-window" : "running" };
 
   const stuck = unfinished.filter((node) => node.stuck);
   const cause = `${plural(stuck.length, "node")} could not apply it, and will keep trying: ${stuck[0]?.stuck}`;

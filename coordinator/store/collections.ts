@@ -13,6 +13,7 @@ export interface Stamp {
 const LABEL = "label:";
 const ALL = "all";
 const LABEL_LIST = "labels";
+const ANY_CHANGE = "any";
 
 /** When each collection last changed, so that a conditional request never has to read its members. */
 export class Collections {
@@ -22,6 +23,11 @@ export class Collections {
 
   async stamp(tenant: string, { states, label }: Filter): Promise<Stamp> {
     return this.#stamp(tenant, label ? [LABEL + label] : (states?.map((state) => `state:${state}`) ?? [ALL]));
+  }
+
+  /** When any of the tenant's triggers last changed, in any way. */
+  anyChange(tenant: string): Promise<Stamp> {
+    return this.#stamp(tenant, [ANY_CHANGE]);
   }
 
   /** The labels in use, and when a trigger last gained or lost one. */
@@ -37,10 +43,11 @@ export class Collections {
     return { labels: rows.map(({ name }) => name.slice(LABEL.length)), stamp: await this.#stamp(tenant, [LABEL_LIST]) };
   }
 
-  /** Notes that a trigger has left some collections and joined others. */
+  /** Notes that a trigger has changed, and perhaps left some collections and joined others. */
   move(tenant: string, from: { state: State; labels: string[] } | undefined, to: typeof from): void {
     const names = (member: typeof from) =>
       member ? [ALL, `state:${member.state}`, ...member.labels.map((label) => LABEL + label)] : [];
+    this.#touch(tenant, ANY_CHANGE, 0);
     const [left, joined] = [new Set(names(from)), new Set(names(to))];
     for (const name of new Set([...left, ...joined])) {
       const growth = Number(joined.has(name)) - Number(left.has(name));

@@ -11,6 +11,7 @@ const MIGRATIONS = [
      seq INTEGER PRIMARY KEY,
      id TEXT NOT NULL UNIQUE,
      tenant TEXT NOT NULL,
+     dialect TEXT NOT NULL,
      state TEXT NOT NULL,
      deleted INTEGER NOT NULL,
      withdrawn INTEGER NOT NULL,
@@ -30,11 +31,31 @@ const MIGRATIONS = [
      tenant TEXT NOT NULL, name TEXT NOT NULL, version BIGINT NOT NULL, mtime BIGINT NOT NULL, size BIGINT NOT NULL,
      PRIMARY KEY (tenant, name)
    ) WITHOUT ROWID;
-   CREATE TABLE expansions (trigger BIGINT NOT NULL, part INTEGER NOT NULL, objects TEXT NOT NULL, PRIMARY KEY (trigger, part));
+   CREATE TABLE expansions (
+     trigger BIGINT NOT NULL, part INTEGER NOT NULL, objects TEXT NOT NULL, PRIMARY KEY (trigger, part)
+   );
    CREATE TABLE failed_objects (
      trigger BIGINT NOT NULL, error INTEGER NOT NULL, href TEXT NOT NULL, object TEXT NOT NULL,
      PRIMARY KEY (trigger, error, href)
    ) WITHOUT ROWID;
+
+   CREATE TABLE queue (
+     trigger INTEGER PRIMARY KEY,
+     tenant TEXT NOT NULL,
+     priority INTEGER NOT NULL,
+     blocked INTEGER NOT NULL,
+     opens_at BIGINT NOT NULL,
+     closes_at BIGINT NOT NULL
+   );
+   CREATE INDEX queue_by_turn ON queue (tenant, priority, blocked, opens_at, trigger);
+   CREATE INDEX queue_by_close ON queue (tenant, closes_at);
+   CREATE TABLE prerequisites (
+     prerequisite BIGINT NOT NULL, trigger BIGINT NOT NULL, PRIMARY KEY (prerequisite, trigger)
+   ) WITHOUT ROWID;
+   CREATE INDEX prerequisites_by_trigger ON prerequisites (trigger);
+   CREATE TABLE idempotency (
+     trigger INTEGER PRIMARY KEY, tenant TEXT NOT NULL, key TEXT NOT NULL, digest TEXT NOT NULL, UNIQUE (tenant, key)
+   );
 
    CREATE TABLE jobs (
      position INTEGER PRIMARY KEY, trigger BIGINT NOT NULL, lane TEXT NOT NULL, spec INTEGER, message TEXT NOT NULL

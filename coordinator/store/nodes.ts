@@ -6,6 +6,7 @@ export interface NodeRecord {
   id: string;
   instance: string;
   location: Location;
+  timeZone?: string;
   tier: number;
   cache: string;
   /** As it last reported. */

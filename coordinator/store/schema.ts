@@ -1,4 +1,5 @@
 import type { Kysely } from "kysely";
+import type { DialectName } from "../../shared/dialects/table.js";
 import type { State } from "../../shared/trigger/trigger.js";
 
 /** The tables as the last migration leaves them. Flags are 0 or 1; times are milliseconds since the epoch. */
@@ -9,6 +10,7 @@ export interface Schema {
     seq: number;
     id: string;
     tenant: string;
+    dialect: DialectName;
     state: State;
     deleted: number;
     withdrawn: number;
@@ -23,6 +25,10 @@ export interface Schema {
   collections: { tenant: string; name: string; version: number; mtime: number; size: number };
   expansions: { trigger: number; part: number; objects: string };
   failed_objects: { trigger: number; error: number; href: string; object: string };
+  /** `blocked` is the number of its rows in `prerequisites`, which holds only those that have not ended. */
+  queue: { trigger: number; tenant: string; priority: number; blocked: number; opens_at: number; closes_at: number };
+  prerequisites: { prerequisite: number; trigger: number };
+  idempotency: { trigger: number; tenant: string; key: string; digest: string };
   jobs: { position: number; trigger: number; lane: string; spec: number | null; message: string };
   nodes: { id: string; connected: number; reset: string | null; detail: string };
   results: {

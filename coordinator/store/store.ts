@@ -2,16 +2,21 @@ import { EventEmitter } from "node:events";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { Collections } from "./collections.js";
 import { Counters } from "./counters.js";
+import { IdempotencyKeys } from "./idempotency.js";
 import { type JobHead, Jobs } from "./jobs.js";
 import { Nodes } from "./nodes.js";
 import { Objects } from "./objects.js";
+import { Queue } from "./queue.js";
 import { Results } from "./results.js";
 import type { Db } from "./schema.js";
 import { openSqlite } from "./sqlite.js";
-import { type Trigger, Triggers } from "./triggers.js";
+import type { Trigger } from "./trigger.js";
+import { Triggers } from "./triggers.js";
 
 interface Events {
-  trigger: [Trigger];
+  trigger: [after: Trigger, before: Trigger | undefined];
+  /** A pending trigger may have become free to start. */
+  unblocked: [];
   job: [JobHead, message: string];
 }
 
@@ -19,6 +24,8 @@ interface Events {
 export class Tables {
   readonly counters: Counters;
   readonly collections: Collections;
+  readonly queue: Queue;
+  readonly idempotency: IdempotencyKeys;
   readonly triggers: Triggers;
   readonly jobs: Jobs;
   readonly results: Results;
@@ -29,8 +36,10 @@ export class Tables {
   constructor(db: Db, events: EventEmitter<Events>) {
     this.counters = new Counters(db);
     this.collections = new Collections(db);
-    this.triggers = new Triggers(db, this.counters, this.collections, (trigger) =>
-      this.afterCommit(() => events.emit("trigger", trigger)),
+    this.queue = new Queue(db, () => this.afterCommit(() => events.emit("unblocked")));
+    this.idempotency = new IdempotencyKeys(db);
+    this.triggers = new Triggers(db, this.counters, this.collections, this.queue, (after, before) =>
+      this.afterCommit(() => events.emit("trigger", after, before)),
     );
     this.jobs = new Jobs(db, this.counters, (head, message) =>
       this.afterCommit(() => events.emit("job", head, message)),

@@ -1,77 +1,15 @@
 import { randomUUID } from "node:crypto";
 import { sql } from "kysely";
 import type { JsonObject } from "../../shared/dialects/dialect.js";
-import type { DialectName } from "../../shared/dialects/table.js";
-import type { TriggerStatus } from "../../shared/trigger/status.js";
-import { hasEnded } from "../../shared/trigger/trigger.js";
+import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import type { Collections, Filter } from "./collections.js";
 import type { Counters } from "./counters.js";
-import { type Db, inPieces, type Schema } from "./schema.js";
+import type { Queue } from "./queue.js";
+import { type Db, inPieces } from "./schema.js";
+import { fromRow, type NewTrigger, type Trigger, toRow } from "./trigger.js";
 
-export interface Trigger extends TriggerStatus {
-  /** Its place in the order of creation, by which other tables refer to it. */
-  seq: number;
-  /** The last segment of its URL. */
-  id: string;
-  tenant: string;
-  dialect: DialectName;
-  action: string;
-  labels: string[];
-  /** Grows with each change. */
-  version: number;
-  endedAt?: number;
-  /** How its objects become jobs: all at its start, or bit by bit as lists are read. */
-  expansion: "none" | "running" | "ended";
-  /** The position of its last job so far; 0 if it has none. */
-  lastPosition: number;
-  /** Its jobs are no longer to be delivered. */
-  withdrawn: boolean;
-  /** The uCDN no longer sees it. It is kept until its jobs are of no more use. */
-  deleted: boolean;
-}
-
-export type NewTrigger = Omit<Trigger, "seq" | "id" | "version">;
-
-function toRow({
-  seq,
-  id,
-  tenant,
-  state,
-  deleted,
-  withdrawn,
-  endedAt,
-  version,
-  ...detail
-}: Trigger): Schema["triggers"] {
-  const flags = { deleted: Number(deleted), withdrawn: Number(withdrawn) };
-  const nodes_behind = detail.totals.nodesBehind;
-  return {
-    seq,
-    id,
-    tenant,
-    state,
-    version,
-    ...flags,
-    ended_at: endedAt ?? null,
-    nodes_behind,
-    detail: JSON.stringify(detail),
-  };
-}
-
-function fromRow({
-  seq,
-  id,
-  tenant,
-  state,
-  version,
-  deleted,
-  withdrawn,
-  ended_at,
-  detail,
-}: Schema["triggers"]): Trigger {
-  const flags = { deleted: deleted === 1, withdrawn: withdrawn === 1 };
-  return { ...JSON.parse(detail), seq, id, tenant, state, version, ...flags, endedAt: ended_at ?? undefined };
-}
+/** A trigger as a collection lists it. */
+export type Member = Pick<Trigger, "seq" | "id" | "dialect">;
 
 /** Triggers and their documents. Every write keeps the collections in step. */
 export class Triggers {
@@ -79,7 +17,8 @@ export class Triggers {
     readonly db: Db,
     readonly counters: Counters,
     readonly collections: Collections,
-    readonly changed: (trigger: Trigger) => void,
+    readonly queue: Queue,
+    readonly changed: (after: Trigger, before: Trigger | undefined) => void,
   ) {}
 
   /** Gives a trigger its identity. It is not stored until `insert`. */
@@ -108,9 +47,11 @@ export class Triggers {
       mtime,
       endedAt: before.endedAt ?? (hasEnded(after.state) ? mtime : undefined),
     };
-    const { seq, id, tenant, ...columns } = toRow(trigger);
+    const { seq, id, tenant, dialect, ...columns } = toRow(trigger);
     await this.db.updateTable("triggers").set(columns).where("seq", "=", seq).execute();
-    if (trigger.deleted && !before.deleted) await this.db.deleteFrom("documents").where("trigger", "=", seq).execute();
+    for (const table of trigger.deleted && !before.deleted ? (["documents", "idempotency"] as const) : []) {
+      await this.db.deleteFrom(table).where("trigger", "=", seq).execute();
+    }
     await this.#moved(before, trigger);
     return trigger;
   }
@@ -121,14 +62,22 @@ export class Triggers {
     return row && !row.deleted ? fromRow(row) : undefined;
   }
 
-  async get(seqs: readonly number[]): Promise<Trigger[]> {
-    const triggers: Trigger[] = [];
-    for (const piece of inPieces(seqs)) {
-      triggers.push(
-        ...(await this.db.selectFrom("triggers").selectAll().where("seq", "in", piece).execute()).map(fromRow),
-      );
-    }
-    return triggers;
+  /** Oldest first, deleted ones too. */
+  get(seqs: readonly number[]): Promise<Trigger[]> {
+    return this.#where("seq", seqs);
+  }
+
+  /** Oldest first, deleted ones too. */
+  withIds(ids: readonly string[]): Promise<Trigger[]> {
+    return this.#where("id", ids);
+  }
+
+  async replaceDocument(seq: number, document: JsonObject): Promise<void> {
+    await this.db
+      .updateTable("documents")
+      .set({ body: JSON.stringify(document) })
+      .where("trigger", "=", seq)
+      .execute();
   }
 
   async document(seq: number): Promise<JsonObject | undefined> {
@@ -147,17 +96,13 @@ export class Triggers {
   }
 
   /** A page of a collection, oldest first. */
-  members(
-    tenant: string,
-    { states, label }: Filter,
-    afterSeq: number,
-    limit: number,
-  ): Promise<{ seq: number; id: string }[]> {
+  async members(tenant: string, { states, label }: Filter, afterSeq: number, limit: number): Promise<Member[]> {
     if (label) {
-      return this.db
+      const labelled = this.db
         .selectFrom("labels")
         .innerJoin("triggers", "triggers.seq", "labels.trigger")
-        .select(["seq", "id"])
+        .select(["seq", "id", "dialect"]);
+      return labelled
         .where("labels.tenant", "=", tenant)
         .where("label", "=", label)
         .where("trigger", ">", afterSeq)
@@ -165,24 +110,34 @@ export class Triggers {
         .limit(limit)
         .execute();
     }
-    return (
-      this.db
-        .selectFrom("triggers")
-        .select(["seq", "id"])
-        .where("tenant", "=", tenant)
-        .$if(states !== undefined, (query) => query.where("state", "in", states ?? []))
-        .where("seq", ">", afterSeq)
-        // As an expression, so that the planner does not take it for a reason to use the index by end.
-        .where(sql<boolean>`deleted + 0 = 0`)
-        .orderBy("seq")
-        .limit(limit)
-        .execute()
-    );
+    const visible = this.db
+      .selectFrom("triggers")
+      .select(["seq", "id", "dialect"])
+      .where("tenant", "=", tenant)
+      .where("seq", ">", afterSeq)
+      // As an expression, so that the planner does not take it for a reason to use the index by end.
+      .where(sql<boolean>`deleted + 0 = 0`)
+      .orderBy("seq")
+      .limit(limit);
+    if (!states) return visible.execute();
+    // One state at a time, since each comes out of the index in order.
+    const pages = await Promise.all(states.map((state: State) => visible.where("state", "=", state).execute()));
+    return pages
+      .flat()
+      .sort((a, b) => a.seq - b.seq)
+      .slice(0, limit);
   }
 
-  /** Ended triggers that the uCDN still sees. */
-  async endedBefore(time: number, limit: number): Promise<Trigger[]> {
-    const query = this.db.selectFrom("triggers").selectAll().where("deleted", "=", 0).where("ended_at", "<", time);
+  /** Ended triggers that the uCDN still sees. One that is `processed` stays while nodes may still run it (CI/T §3.6). */
+  async expirable(endedBefore: number, abandonedBefore: number, limit: number): Promise<Trigger[]> {
+    const query = this.db
+      .selectFrom("triggers")
+      .selectAll()
+      .where("deleted", "=", 0)
+      .where("ended_at", "<", endedBefore)
+      .where(({ or, eb }) =>
+        or([eb("state", "!=", "processed"), eb("nodes_behind", "=", 0), eb("ended_at", "<", abandonedBefore)]),
+      );
     return (await query.limit(limit).execute()).map(fromRow);
   }
 
@@ -202,6 +157,16 @@ export class Triggers {
       await this.db.deleteFrom(table).where("trigger", "in", seqs).execute();
     }
     await this.db.deleteFrom("triggers").where("seq", "in", seqs).execute();
+  }
+
+  async #where(column: "seq" | "id", values: readonly (number | string)[]): Promise<Trigger[]> {
+    const triggers: Trigger[] = [];
+    for (const piece of inPieces(values)) {
+      triggers.push(
+        ...(await this.db.selectFrom("triggers").selectAll().where(column, "in", piece).execute()).map(fromRow),
+      );
+    }
+    return triggers.sort((a, b) => a.seq - b.seq);
   }
 
   async #moved(before: Trigger | undefined, after: Trigger): Promise<void> {
@@ -224,6 +189,9 @@ export class Triggers {
           .execute();
       }
     }
-    this.changed(after);
+    if (before?.state === "pending") await this.queue.leave(trigger);
+    if (after.state === "pending") await this.queue.enter(after);
+    if (before && !hasEnded(before.state) && hasEnded(after.state)) await this.queue.release(trigger);
+    this.changed(after, before);
   }
 }

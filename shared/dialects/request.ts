@@ -7,6 +7,8 @@ import { type GenericSpec, readSpec } from "./specs.js";
 
 export interface GenericTrigger {
   action: string;
+  /** The name of the field that the action stands in. */
+  actionAt: string;
   specs: GenericSpec[];
   extensions: GenericExtension[];
   cdnPath: string[];
@@ -16,7 +18,7 @@ export interface GenericTrigger {
 export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | "errors"> {
   const action = ACTIONS.find((known) => known === trigger.action);
   if (!action) {
-    const cause = `action: ${quote(trigger.action)} is not supported; use one of ${ACTIONS.join(", ")}`;
+    const cause = `${trigger.actionAt}: ${quote(trigger.action)} is not supported; use one of ${ACTIONS.join(", ")}`;
     return { errors: [{ code: "eunsupported", cause }] };
   }
   const request: TriggerRequest = { action, specs: [], locations: [], cdnPath: trigger.cdnPath };
@@ -33,7 +35,7 @@ export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | 
     attempt({ spec }, () => request.specs.push(readSpec(generic, action)));
   }
   for (const [extension, generic] of trigger.extensions.entries()) {
-    attempt({ extension }, () => applyExtension(generic, request));
+    attempt({ extension }, () => applyExtension(generic, request, extension));
   }
   return errors.length > 0 ? { errors } : { request, errors };
 }

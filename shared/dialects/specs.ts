@@ -1,8 +1,9 @@
 import { z } from "zod";
 import { quote } from "../errors.js";
+import type { Search } from "../match/selector.js";
 import { fieldName, parseOr } from "../schema-faults.js";
 import { Refusal } from "../trigger/error.js";
-import { ACTIONS, type Action, type Spec } from "../trigger/trigger.js";
+import { ACTIONS, type Action, type ContentObject, type Spec } from "../trigger/trigger.js";
 import { AbsoluteUrl, keyword, WrittenObject } from "./content-object.js";
 
 /** A spec out of its wrapper (CI/T §4.1.2.1). `at` is where its value stands in the body. */
@@ -11,44 +12,43 @@ export interface GenericSpec {
   type: string;
   value: unknown;
   at: PropertyKey[];
+  /** For an edition that writes the value in another way. */
+  schema?: z.ZodType<Spec>;
 }
 
 const REMOVALS = ["invalidate", "purge"] as const;
 
-const searchFlags = { "case-sensitive": z.boolean().nullish(), "match-query-string": z.boolean().nullish() };
+const FLAGS = { "case-sensitive": z.boolean().nullish(), "match-query-string": z.boolean().nullish() };
 
-function search(kind: "pattern" | "regex", text: string, flags: z.infer<z.ZodObject<typeof searchFlags>>): Spec {
-  const caseSensitive = flags["case-sensitive"] ?? false;
-  return { kind: "search", search: { kind, text, caseSensitive, withQuery: flags["match-query-string"] ?? false } };
+function flagsOf(written: z.infer<z.ZodObject<typeof FLAGS>>) {
+  return { caseSensitive: written["case-sensitive"] ?? false, withQuery: written["match-query-string"] ?? false };
 }
 
+export const PatternMatch = z
+  .object({ pattern: z.string(), ...FLAGS })
+  .transform((written) => ({ kind: "pattern" as const, text: written.pattern, ...flagsOf(written) }));
+
+const RegexMatch = z
+  .object({ regex: z.string(), ...FLAGS })
+  .transform((written) => ({ kind: "regex" as const, text: written.regex, ...flagsOf(written) }));
+
+const Urls = z
+  .object({ urls: z.array(AbsoluteUrl) })
+  .transform(({ urls }) => ({ objects: urls.map((url) => ({ url })) }));
+
+const asSearch = (search: Search): Spec => ({ kind: "search", search });
+const asObjects = ({ objects }: { objects: ContentObject[] }): Spec => ({ kind: "objects", objects });
+
 /** The spec types, with the actions that each can be used for (§4.1.2.3). */
-export const SPEC_TYPES = new Map<string, { actions: readonly Action[]; schema: z.ZodType<Spec> }>(
-  Object.entries({
-    urls: {
-      actions: ACTIONS,
-      schema: z
-        .object({ urls: z.array(AbsoluteUrl) })
-        .transform(({ urls }): Spec => ({ kind: "objects", objects: urls.map((url) => ({ url })) })),
-    },
-    "uri-pattern-match": {
-      actions: REMOVALS,
-      schema: z
-        .object({ pattern: z.string(), ...searchFlags })
-        .transform((value) => search("pattern", value.pattern, value)),
-    },
-    "uri-regex-match": {
-      actions: REMOVALS,
-      schema: z.object({ regex: z.string(), ...searchFlags }).transform((value) => search("regex", value.regex, value)),
-    },
-    "content-objectlist": {
-      actions: ACTIONS,
-      schema: z
-        .object({ objects: z.array(WrittenObject) })
-        .transform(({ objects }): Spec => ({ kind: "objects", objects })),
-    },
-  }),
-);
+export const SPEC_TYPES = new Map<string, { actions: readonly Action[]; schema: z.ZodType<Spec> }>([
+  ["urls", { actions: ACTIONS, schema: Urls.transform(asObjects) }],
+  ["uri-pattern-match", { actions: REMOVALS, schema: PatternMatch.transform(asSearch) }],
+  ["uri-regex-match", { actions: REMOVALS, schema: RegexMatch.transform(asSearch) }],
+  [
+    "content-objectlist",
+    { actions: ACTIONS, schema: z.object({ objects: z.array(WrittenObject) }).transform(asObjects) },
+  ],
+]);
 
 export const SUBJECTS = ["content"];
 export const URL_TYPES = ["published"];
@@ -56,8 +56,8 @@ export const URL_TYPES = ["published"];
 const UrlType = z.object({ "url-type": keyword.pipe(z.enum(["", "published", "private"])).nullish() });
 
 /** Throws `Refusal`. */
-export function readSpec({ subject, type, value, at }: GenericSpec, action: Action): Spec {
-  const where = fieldName(at.length > 2 ? at.slice(0, 2) : at);
+export function readSpec({ subject, type, value, at, schema }: GenericSpec, action: Action): Spec {
+  const where = fieldName(at.slice(0, 2));
   if (!SUBJECTS.includes(subject.trim().toLowerCase())) {
     throw new Refusal(
       "esubject",
@@ -77,5 +77,5 @@ export function readSpec({ subject, type, value, at }: GenericSpec, action: Acti
   if (!URL_TYPES.includes(urlType)) {
     throw new Refusal("eunsupported", `${fieldName([...at, "url-type"])}: ${urlType} URLs are not supported`);
   }
-  return parseOr(known.schema, value, refuse, at);
+  return parseOr(schema ?? known.schema, value, refuse, at);
 }

@@ -1,73 +1,121 @@
 import { z } from "zod";
-import { parseOr } from "../schema-faults.js";
-import { describeError } from "../trigger/error.js";
-import { stateReason } from "../trigger/status.js";
+import { describeError, ERROR_CODES } from "../trigger/error.js";
+import { LIST_TYPES, STATES, type State } from "../trigger/trigger.js";
 import { Label } from "./content-object.js";
-import { type Dialect, type JsonObject, MalformedTrigger } from "./dialect.js";
+import { type Dialect, type JsonObject, PROGRESS, parseBody, showProgress, withoutStatus } from "./dialect.js";
+import { ENFORCEMENT, enforcementOf } from "./extensions.js";
 import { readRequest } from "./request.js";
 
-const present = z.unknown().refine((value) => value !== undefined && value !== null, "is missing");
+type Kind = "spec" | "extension";
+
+/** An attribute of a wrapper has the draft's name, or the one that Open Caching gives it. */
+function names(kind: Kind, part: "type" | "value") {
+  return [`cit-${kind}-${part}`, `generic-trigger-${kind}-${part}`] as const;
+}
+
+function nameUsed(wrapper: JsonObject, kind: Kind, part: "type" | "value"): string | undefined {
+  return names(kind, part).find((name) => wrapper[name] !== undefined && wrapper[name] !== null);
+}
+
+function wrapper<Shape extends z.ZodRawShape>(kind: Kind, shape: Shape) {
+  const value = z
+    .unknown()
+    .optional()
+    .meta({ description: `Has the schema "${kind}.TYPE"; if not, the trigger fails.` });
+  const both = [
+    ...names(kind, "type").map((name) => [name, z.string().optional()]),
+    ...names(kind, "value").map((name) => [name, value]),
+  ];
+  const parts = ["type", "value"] as const;
+  return z
+    .looseObject({ ...shape, ...(Object.fromEntries(both) as Record<never, never>) })
+    .superRefine((written, context) => {
+      for (const part of parts.filter((one) => !nameUsed(written, kind, one))) {
+        context.addIssue({ code: "custom", path: [names(kind, part)[0]], message: "is missing" });
+      }
+    })
+    .meta({ allOf: parts.map((part) => ({ anyOf: names(kind, part).map((name) => ({ required: [name] })) })) });
+}
+
+function unwrap(written: JsonObject, kind: Kind, place: number) {
+  const [type = "", value = ""] = [nameUsed(written, kind, "type"), nameUsed(written, kind, "value")];
+  return { type: String(written[type]), value: written[value], at: [`${kind}s`, place, value] };
+}
+
+const Spec = wrapper("spec", { "trigger-subject": z.string() });
+const Extension = wrapper("extension", ENFORCEMENT);
 
 const Trigger = z.looseObject({
   action: z.string(),
-  specs: z
-    .array(z.looseObject({ "trigger-subject": z.string(), "cit-spec-type": z.string(), "cit-spec-value": present }))
-    .min(1),
-  extensions: z
-    .array(
-      z.looseObject({
-        "cit-extension-type": z.string(),
-        "cit-extension-value": present,
-        "mandatory-to-enforce": z.boolean().nullish(),
-        "safe-to-redistribute": z.boolean().nullish(),
-        incomprehensible: z.boolean().nullish(),
-      }),
-    )
-    .nullish(),
+  specs: z.array(Spec).min(1),
+  extensions: z.array(Extension).nullish(),
   labels: z.array(Label).nullish(),
   "cdn-path": z.array(z.string()).nullish(),
+  state: z.enum(["pending", "active"]).nullish(),
 });
 
-/** Ours to set, and ignored where a uCDN sends them (§4.1). */
-const STATUS_ATTRIBUTES = new Set([
-  "ctime",
-  "mtime",
-  "etime",
-  "state",
-  "state-reason",
-  "errors",
-  "objects",
-  "total-objects-count",
-  "total-objects-size",
-  "total-nodes-count",
-]);
+/** The body of a POST to a trigger (§3.2). */
+export const TriggerChange = Trigger.extend({ state: z.enum(STATES).nullish() }).partial();
 
-const seconds = (time: number) => Math.floor(time / 1000);
+const ShownObjects = z.array(
+  z.object({
+    href: z.string(),
+    type: z.enum(LIST_TYPES).optional(),
+    size: z.int().optional(),
+    labels: z.array(Label).optional(),
+  }),
+);
+
+const ShownTrigger = Trigger.extend({
+  ...PROGRESS,
+  state: z.enum(STATES),
+  objects: ShownObjects.optional(),
+  errors: z
+    .array(
+      z.object({
+        error: z.enum(ERROR_CODES),
+        description: z.string(),
+        specs: z.array(Spec),
+        extensions: z.array(Extension).optional(),
+        objects: ShownObjects.optional(),
+        "cdn-id": z.string(),
+      }),
+    )
+    .optional(),
+});
+
+const OURS = ["state", "errors", "objects"];
+
+/** The attributes that a change sets, and the state that it asks for. Throws `MalformedTrigger`. */
+export function readChange(body: unknown): { attributes: JsonObject; state: State | undefined } {
+  return { state: parseBody(TriggerChange, body).state ?? undefined, attributes: withoutStatus(body, OURS) };
+}
 
 /** The 2nd edition (draft-ietf-cdni-ci-triggers-rfc8007bis-19). */
-export const v2: Dialect = {
+export const v2 = {
+  endpoint: "/cit/v2",
+  requestType: "application/cdni; ptype=ci-trigger.v2",
   mediaType: "application/cdni; ptype=ci-trigger.v2",
+  requestSchema: Trigger,
+  shownSchema: ShownTrigger,
 
   read(body) {
-    const trigger = parseOr(Trigger, body, (faults) => new MalformedTrigger(faults));
+    const trigger = parseBody(Trigger, body);
     return {
-      document: Object.fromEntries(Object.entries(body as JsonObject).filter(([name]) => !STATUS_ATTRIBUTES.has(name))),
+      document: withoutStatus(body, OURS),
       action: trigger.action,
       labels: [...new Set(trigger.labels)],
+      active: trigger.state === "active",
       ...readRequest({
         action: trigger.action,
+        actionAt: "action",
         specs: trigger.specs.map((spec, place) => ({
           subject: spec["trigger-subject"],
-          type: spec["cit-spec-type"],
-          value: spec["cit-spec-value"],
-          at: ["specs", place, "cit-spec-value"],
+          ...unwrap(spec, "spec", place),
         })),
-        extensions: (trigger.extensions ?? []).map((extension, place) => ({
-          type: extension["cit-extension-type"],
-          value: extension["cit-extension-value"],
-          mandatory: extension["mandatory-to-enforce"] ?? true,
-          incomprehensible: extension.incomprehensible ?? false,
-          at: ["extensions", place, "cit-extension-value"],
+        extensions: (trigger.extensions ?? []).map((one, place) => ({
+          ...enforcementOf(one),
+          ...unwrap(one, "extension", place),
         })),
         cdnPath: trigger["cdn-path"] ?? [],
       }),
@@ -86,14 +134,9 @@ export const v2: Dialect = {
     }));
     return {
       ...document,
-      ctime: seconds(status.ctime),
-      mtime: seconds(status.mtime),
       state: status.state,
-      "state-reason": stateReason(status),
+      ...showProgress(status),
       errors: errors.length > 0 ? errors : undefined,
-      "total-objects-count": status.totals.objects,
-      "total-objects-size": status.totals.bytes,
-      "total-nodes-count": status.totals.nodes,
     };
   },
-};
+} satisfies Dialect;

@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { Selector } from "../match/selector.js";
 import { Location, LocationPolicy } from "../policy/location.js";
+import { Window } from "../policy/time.js";
 import { parseOr } from "../schema-faults.js";
 
 /**
@@ -29,6 +30,8 @@ const Hello = z.object({
   log: z.string().max(128).optional(),
   position: count,
   location: Location,
+  /** The zone in which the node reads local time windows. */
+  timeZone: z.string().max(128).optional(),
   tier: count,
   cache: z.string().max(128),
 });
@@ -50,7 +53,8 @@ const Failure = z.object({ url: z.string(), code: z.enum(["econtent", "ecdn"]), 
 export type Failure = z.infer<typeof Failure>;
 
 const JobResult = z.object({
-  outcome: z.enum(["done", "skipped", "cancelled"]),
+  /** `expired`: the local time window ended first. */
+  outcome: z.enum(["done", "skipped", "cancelled", "expired"]),
   objects: count,
   bytes: count,
   /** The URLs of a preposition that the cache does not hold. */
@@ -90,6 +94,7 @@ const jobFields = {
   tenant: z.string(),
   hosts: z.array(z.string()),
   locations: z.array(LocationPolicy),
+  localWindow: Window.optional(),
 };
 const Removal = z.object({ ...jobFields, action: z.enum(["purge", "invalidate"]), selectors: z.array(Selector) });
 export type Removal = z.infer<typeof Removal>;
@@ -97,7 +102,13 @@ const Preposition = z.object({ ...jobFields, action: z.literal("preposition"), u
 export type Preposition = z.infer<typeof Preposition>;
 export type Job = Removal | Preposition;
 
-const FROM_AGENT = { hello: Hello, status: Status, report: Report };
+const FROM_AGENT = {
+  hello: Hello,
+  status: Status,
+  report: Report,
+  /** The job's local time window has not started. The agent keeps it, and nothing else should wait for it. */
+  waiting: z.object({ type: z.literal("waiting"), position: count }),
+};
 
 const FROM_COORDINATOR = {
   welcome: Welcome,

@@ -86,18 +86,23 @@ const PCHAR = unitExcept("/?");
 const ANY_IN_PATH = manyOf(unitExcept("?"));
 const ANY_IN_QUERY = manyOf(unitExcept(""));
 
-function targetExpression(text: string, caseSensitive: boolean): Expression {
+interface Flags {
+  caseSensitive: boolean;
+  anyCharacter?: boolean;
+}
+
+function targetExpression(text: string, { caseSensitive, anyCharacter }: Flags): Expression {
   const queryAt = text.indexOf("?");
   const items = [...text].map((char, at) => {
-    if (char === ONE) return PCHAR;
-    if (char === ANY) return queryAt >= 0 && at > queryAt ? ANY_IN_QUERY : ANY_IN_PATH;
+    if (char === ONE) return anyCharacter ? unitExcept("") : PCHAR;
+    if (char === ANY) return anyCharacter || (queryAt >= 0 && at > queryAt) ? ANY_IN_QUERY : ANY_IN_PATH;
     return literal(char, caseSensitive);
   });
   return sequence([START, ...items, END]);
 }
 
 /** What the pattern asks of the path and query on one host; undefined if it cannot match there. */
-export function patternOnHost(pattern: Pattern, host: string, caseSensitive: boolean): Expression | undefined {
+export function patternOnHost(pattern: Pattern, host: string, flags: Flags): Expression | undefined {
   const before = { scheme: [`http://${host}`, `https://${host}`], host: [host], path: [""] }[pattern.from];
   const rests = [...new Set(before.flatMap((known) => placesAfter(pattern.text, known)))]
     .sort((a, b) => a - b)
@@ -106,5 +111,5 @@ export function patternOnHost(pattern: Pattern, host: string, caseSensitive: boo
   // The last star that was reached can match whatever was left of the pattern before it.
   const widest = rests.findLastIndex((rest) => rest.startsWith(ANY));
   const needed = rests.slice(Math.max(widest, 0)).filter((rest, at, all) => at === 0 || all[0] !== ANY + rest);
-  return needed.length > 0 ? choice(needed.map((rest) => targetExpression(rest, caseSensitive))) : undefined;
+  return needed.length > 0 ? choice(needed.map((rest) => targetExpression(rest, flags))) : undefined;
 }

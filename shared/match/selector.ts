@@ -12,7 +12,8 @@ const flags = { text: z.string(), caseSensitive: z.boolean(), withQuery: z.boole
 export const Selector = z.discriminatedUnion("kind", [
   /** `keys` are as `formatKey` writes them. */
   z.object({ kind: z.literal("keys"), keys: z.array(z.string()) }),
-  z.object({ kind: z.literal("pattern"), ...flags }),
+  /** With `anyCharacter`, the wildcards also match "/" and the "?" that starts a query. */
+  z.object({ kind: z.literal("pattern"), ...flags, anyCharacter: z.boolean().optional() }),
   z.object({ kind: z.literal("regex"), ...flags }),
 ]);
 export type Selector = z.infer<typeof Selector>;
@@ -55,7 +56,7 @@ export function compile(search: Search, hosts: readonly string[]): Test[] {
   }
   const pattern = parsePattern(text);
   return hosts.flatMap((host) => {
-    const expression = patternOnHost(pattern, host, caseSensitive);
+    const expression = patternOnHost(pattern, host, search);
     return expression ? [{ host, expression, engine: compileEngine(expression), wholeUrl: false, withQuery }] : [];
   });
 }

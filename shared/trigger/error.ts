@@ -20,6 +20,8 @@ export interface TriggerError {
   cause: string;
   /** The place of the spec at fault; absent where the error concerns them all. */
   spec?: number;
+  /** The places, within that spec, of the objects at fault. */
+  items?: number[];
   /** The place of the extension at fault. */
   extension?: number;
   /** Set where the error is about particular objects: the URL of the first, and how many there are. */

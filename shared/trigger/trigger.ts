@@ -1,6 +1,7 @@
 import type { Search } from "../match/selector.js";
 import type { WebUrl } from "../match/url.js";
 import type { LocationPolicy } from "../policy/location.js";
+import type { Window } from "../policy/time.js";
 
 export const ACTIONS = ["preposition", "invalidate", "purge"] as const;
 export type Action = (typeof ACTIONS)[number];
@@ -33,5 +34,9 @@ export interface TriggerRequest {
   specs: Spec[];
   /** A node runs the trigger only if each of these allows it. */
   locations: LocationPolicy[];
+  /** `extension` is the place of the extension that it comes from, for errors to refer to. */
+  time?: { window: Window; local?: Window; extension: number };
+  /** The prerequisites are URLs of triggers. */
+  execution?: { priority: number; prerequisites: string[]; extension: number };
   cdnPath: string[];
 }

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { startCdn } from "../harness/cdn.js";
 import { ask } from "../harness/http.js";
-import { extension, locations, MEDIA_TYPE, spec, triggerOf } from "../harness/triggers.js";
+import { execution, extension, locations, MEDIA_TYPE, spec, timeWindow, triggerOf } from "../harness/triggers.js";
 
 const good = triggerOf({ urls: ["/a"] });
 const raw = (body, headers = {}) => ({ method: "POST", body, headers: { "content-type": MEDIA_TYPE, ...headers } });
@@ -16,6 +16,13 @@ const HTTP_ERRORS = [
   [400, "specs[0].cit-spec-value: is missing", { json: { ...good, specs: [spec("urls")] } }],
   [400, 'labels[0]: must be "key=value"', { json: { ...good, labels: ["a b"] } }],
   [400, "cdn-path: must be an array, not a string", { json: { ...good, "cdn-path": "AS1:1" } }],
+  [
+    400,
+    "extensions[0].cit-extension-type: is missing",
+    { json: { ...good, extensions: [{ "cit-extension-value": {} }] } },
+  ],
+  [400, "state: must be one of: pending, active", { json: { ...good, state: "cancelled" } }],
+  [400, "Idempotency-Key", { json: good, headers: { "idempotency-key": "k".repeat(256) } }],
   [401, "does not hold a uCDN's bearer token", { json: good, headers: { authorization: "Bearer wrong" } }],
   [401, "does not hold a uCDN's bearer token", { json: good, tenant: "agent" }],
   [405, "PUT is not allowed", { method: "PUT" }],
@@ -46,6 +53,37 @@ const FAILED_TRIGGERS = [
   ["emeta", "nobody.example.org is not one of", { pattern: "https://nobody.example.org/*" }],
   ["eextension", '"x-colour" is mandatory-to-enforce', { extensions: [extension("x-colour", {})] }],
   ["eextension", 'footprint-type: "planet" is not one of', { extensions: [locations(["allow", "planet", "earth"])] }],
+  [
+    "espec",
+    "cit-spec-value.case-sensitive: must be true or false",
+    { specs: [spec("uri-regex-match", { regex: "a", "case-sensitive": "yes" })] },
+  ],
+  ["espec", 'a "$" must be followed by', { pattern: "/a$b" }],
+  ["espec", 'cit-spec-type "ccids"', { specs: [spec("ccids", { ccids: ["a"] })] }],
+  ["eextension", "cit-extension-value.priority: must be at most 100", { extensions: [execution(101)] }],
+  [
+    "eextension",
+    'prerequisites: "https://dcdn.example/7" is not',
+    { extensions: [execution(0, { url: "https://dcdn.example/7" })] },
+  ],
+  ["eextension", "cit-extension-value: must have exactly one of", { extensions: [extension("time-policy", {})] }],
+  ["eextension", "unix-time-window: ends before it starts", { extensions: [timeWindow(20, 10)] }],
+  ["eextension", "unix-time-window.start: must be in seconds", { extensions: [timeWindow(2e12)] }],
+  [
+    "eextension",
+    "utc-window: must have a start or an end",
+    { extensions: [extension("time-policy", { "utc-window": { start: "" } })] },
+  ],
+  [
+    "eextension",
+    'utc-window.end: "2030-01-01T00:00:00" is not',
+    { extensions: [extension("time-policy", { "utc-window": { end: "2030-01-01T00:00:00" } })] },
+  ],
+  [
+    "eextension",
+    'local-time-window.end: "2030-02-30T00:00:00" is not',
+    { extensions: [extension("time-policy", { "local-time-window": { end: "2030-02-30T00:00:00" } })] },
+  ],
   ["eextension", '"usa" is not a valid countrycode', { extensions: [locations(["allow", "countrycode", "usa"])] }],
 ];
 

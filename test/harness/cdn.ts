@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { CACHES } from "./caches.js";
 import { ask } from "./http.js";
+import { checkAgainstDescription, loadDescription } from "./openapi.js";
 import { startOrigin } from "./origin.js";
 import { startService } from "./processes.js";
 import { freePort, scratchFolder } from "./scratch.js";
@@ -94,15 +95,19 @@ export async function startCdn({
       return cdn.node(name);
     },
 
-    /** A request as a uCDN, to a path or to a URL that the coordinator has handed out. */
-    api(target, { tenant = "studio", headers = {}, json = undefined, ...rest } = {}) {
+    /** A request as a uCDN, to a path or to a URL that was handed out. Every answer must fit /openapi.json. */
+    async api(target, { tenant = "studio", headers = {}, json = undefined, ...rest } = {}) {
       const sent = json && { method: "POST", body: JSON.stringify(json) };
       const all = {
         authorization: `Bearer ${TOKENS[tenant]}`,
         ...(json && { "content-type": MEDIA_TYPE }),
         ...headers,
       };
-      return ask(url, target.replace(url, ""), { headers: all, ...sent, ...rest });
+      const request = { method: "GET", headers: all, ...sent, ...rest };
+      const path = target.replace(url, "");
+      const response = await ask(url, path, request);
+      checkAgainstDescription(path, request, response);
+      return response;
     },
     /** Creates a trigger from its short form, and gives its JSON with its `url`. */
     async post({ tenant, ...short }, headers = {}) {
@@ -113,6 +118,7 @@ export async function startCdn({
     /** `post`, and wait for the end. */
     run: (short) => cdn.post(short, { prefer: "wait=100" }),
     read: async ({ url }, options = {}) => ({ ...(await cdn.api(url, options)).json, url }),
+    change: ({ url }, json, headers = {}) => cdn.api(url, { json, headers }),
     ended: (trigger) => cdn.read(trigger, { headers: { prefer: "wait=100" } }),
 
     operator: async (path) =>
@@ -139,6 +145,7 @@ export async function startCdn({
   };
 
   await cdn.startCoordinator();
+  await loadDescription(url);
   for (const [name, nodeSettings] of Array.isArray(nodes) ? nodes.map((name) => [name, {}]) : Object.entries(nodes)) {
     await cdn.addNode(name, nodeSettings);
   }

@@ -20,6 +20,18 @@ export function locations(...rules) {
   return extension("location-policy", { locations: rules.map(rule) });
 }
 
+/** A time policy, in seconds from now. */
+export function timeWindow(start, end) {
+  const sides = Object.entries({ start, end }).filter(([, seconds]) => seconds !== undefined);
+  const window = Object.fromEntries(sides.map(([side, seconds]) => [side, Math.floor(Date.now() / 1000) + seconds]));
+  return extension("time-policy", { "unix-time-window": window });
+}
+
+/** An execution policy; the prerequisites are triggers. */
+export function execution(priority, ...prerequisites) {
+  return extension("execution-policy", { priority, prerequisites: prerequisites.map(({ url }) => url) });
+}
+
 /** A trigger's JSON from a short form: `urls`, `pattern`, `regex`, and `lists` as { path: type }. */
 export function triggerOf({ action = "purge", urls, pattern, regex, lists, specs = [], ...rest }) {
   const objects = Object.entries(lists ?? {}).map(([path, type]) => ({ href: published(path), type }));

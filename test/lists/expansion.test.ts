@@ -109,20 +109,20 @@ test("nodes start on the first objects of a list, and a restart in the middle of
   expect(hrefs((await extended(cdn, trigger)).objects)).toEqual(["/b", "/a", "/c"]);
 });
 
-test.each([["deleting", (cdn, { url }) => cdn.api(url, { method: "DELETE" })]])(
-  "%s a trigger stops its expansion",
-  async (_, stop) => {
-    const list = listInHalves("/a\n", "/b\n");
-    const cdn = await startCdn({ files: { "/list.txt": list.serve } });
-    await cdn.warm("/b");
-    const purge = await cdn.post({ lists: { "/list.txt": "text" } });
-    const hungUp = once(await list.begun, "close");
-    await stop(cdn, purge);
-    await hungUp;
-    list.finish();
-    expect(await cdn.nodes[0].get("/b")).toBe("HIT");
-  },
-);
+test.each([
+  ["deleting", (cdn, { url }) => cdn.api(url, { method: "DELETE" })],
+  ["cancelling", (cdn, trigger) => cdn.change(trigger, { state: "cancelled" })],
+])("%s a trigger stops its expansion", async (_, stop) => {
+  const list = listInHalves("/a\n", "/b\n");
+  const cdn = await startCdn({ files: { "/list.txt": list.serve } });
+  await cdn.warm("/b");
+  const purge = await cdn.post({ lists: { "/list.txt": "text" } });
+  const hungUp = once(await list.begun, "close");
+  await stop(cdn, purge);
+  await hungUp;
+  list.finish();
+  expect(await cdn.nodes[0].get("/b")).toBe("HIT");
+});
 
 test("lists that would never end are each refused with their cause, within a small heap", async () => {
   function* forEver(start, piece) {

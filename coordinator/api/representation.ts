@@ -1,0 +1,62 @@
+import { hash } from "node:crypto";
+import { writeObject } from "../../shared/dialects/content-object.js";
+import type { JsonObject } from "../../shared/dialects/dialect.js";
+import { DIALECTS } from "../../shared/dialects/table.js";
+import { hasEnded } from "../../shared/trigger/trigger.js";
+import { namedTargets } from "../scheduler/cutter.js";
+import type { Objects } from "../store/objects.js";
+import { inPieces } from "../store/schema.js";
+import type { Trigger } from "../store/trigger.js";
+import { LazyArray } from "./json-stream.js";
+import type { Version } from "./validators.js";
+
+/** Without `?status=extended`, an error lists no more objects than this. */
+const FAILED_OBJECTS_SHOWN = 100;
+
+/** How soon a uCDN should ask again, in seconds. */
+export const POLL_S = { changing: 1, settled: 60 };
+
+export function digestOf(value: unknown): string {
+  return hash("sha256", JSON.stringify(value), "base64url").slice(0, 22);
+}
+
+export function versionOf({ id, version, mtime, state, totals, hold }: Trigger, extended = false): Version {
+  const kind = extended ? "-extended" : "";
+  // What holds a pending trigger back can change without the trigger being written.
+  const held = state === "pending" && hold ? `-${digestOf(hold)}` : "";
+  const maxAge = hasEnded(state) && totals.nodesBehind === 0 ? POLL_S.settled : POLL_S.changing;
+  return { resource: id + kind, tag: `${version}-${mtime.toString(36)}${held}${kind}`, mtime, maxAge };
+}
+
+function* namedObjects(trigger: Trigger, document: JsonObject): Generator<string> {
+  const request = trigger.lastPosition > 0 ? DIALECTS[trigger.dialect].read(document).request : undefined;
+  for (const piece of inPieces(request ? namedTargets(request) : [], 1000)) {
+    yield JSON.stringify(piece.map(({ object }) => writeObject(object))).slice(1, -1);
+  }
+}
+
+/** A trigger in the edition that created it. Its lists of objects are lazy. */
+export async function showTrigger(
+  objects: Objects,
+  cdnId: string,
+  trigger: Trigger,
+  document: JsonObject,
+  extended: boolean,
+): Promise<JsonObject> {
+  const shown = await DIALECTS[trigger.dialect].show({
+    document,
+    status: trigger,
+    cdnId,
+    failedObjects: (error) =>
+      new LazyArray(() => objects.failed(trigger.seq, error, extended ? undefined : FAILED_OBJECTS_SHOWN)),
+    async failedUrls(error) {
+      const urls: string[] = [];
+      for await (const piece of objects.failed(trigger.seq, error))
+        for (const { href } of JSON.parse(`[${piece}]`)) urls.push(href);
+      return urls;
+    },
+  });
+  if (!extended) return shown;
+  const all = () => (trigger.expansion === "none" ? namedObjects(trigger, document) : objects.expanded(trigger.seq));
+  return { ...shown, objects: new LazyArray(all) };
+}

@@ -1,0 +1,142 @@
+import type { FastifyReply } from "fastify";
+import type { Dialect } from "../../shared/dialects/dialect.js";
+import { DIALECTS, type DialectName, dialectsAt } from "../../shared/dialects/table.js";
+import { readChange, TriggerChange, v2 } from "../../shared/dialects/v2.js";
+import { hasEnded } from "../../shared/trigger/trigger.js";
+import type { Scheduler } from "../scheduler/scheduler.js";
+import type { IdempotencyKey } from "../store/idempotency.js";
+import type { Trigger } from "../store/trigger.js";
+import { canonicalMediaType, readJson, unsupportedMediaType } from "./body.js";
+import { Problem } from "./problem.js";
+import { digestOf, versionOf } from "./representation.js";
+import { type Resources, urlOf } from "./resources.js";
+import type { Call, Content, Route } from "./ucdn.js";
+import { preferredWait } from "./waiting.js";
+
+type Endpoint = Dialect["endpoint"];
+
+export interface Services {
+  scheduler: Scheduler;
+  resources: Resources;
+}
+
+/** The edition that a request's media type names. Plain JSON is the endpoint's own. */
+export function dialectOf({ mediaType }: Call, endpoint: Endpoint): DialectName {
+  const sent = canonicalMediaType(mediaType);
+  const editions = dialectsAt(endpoint);
+  const [name] =
+    editions.find(([, { requestType }]) => sent === "application/json" || sent === requestType.toLowerCase()) ?? [];
+  if (!name)
+    throw unsupportedMediaType(
+      mediaType,
+      editions.map(([, { requestType }]) => requestType),
+    );
+  return name;
+}
+
+export function shownAs(dialects: [DialectName, Dialect][]): Content {
+  return Object.fromEntries(dialects.map(([, { mediaType, shownSchema }]) => [mediaType, shownSchema]));
+}
+
+function sortedKeys(value: unknown): unknown {
+  if (typeof value !== "object" || value === null) return value;
+  if (Array.isArray(value)) return value.map(sortedKeys);
+  const entries = Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1));
+  return Object.fromEntries(entries.map(([name, item]) => [name, sortedKeys(item)]));
+}
+
+/** Two bodies are the same if they are the same JSON, however it is laid out. */
+function idempotencyKey({ request }: Call, dialect: DialectName, body: object): IdempotencyKey | undefined {
+  const key = request.headers["idempotency-key"]?.toString().replace(/^"(.*)"$/, "$1");
+  if (key === undefined) return undefined;
+  if (key === "" || key.length > 255) throw new Problem(400, "Idempotency-Key: it must have 1 to 255 characters");
+  return { key, digest: digestOf([dialect, sortedKeys(body)]) };
+}
+
+export async function createTrigger(
+  { scheduler, resources }: Services,
+  call: Call,
+  dialect: DialectName,
+  body: object,
+): Promise<FastifyReply> {
+  const { request, reply, tenant } = call;
+  const reading = DIALECTS[dialect].read(body);
+  const base = resources.base(call);
+  const created = await scheduler.create(tenant, dialect, reading, idempotencyKey(call, dialect, body));
+  const trigger = await resources.waiting.forTrigger(
+    created.trigger,
+    ({ state }) => hasEnded(state),
+    preferredWait(request),
+    reply,
+  );
+  reply.header("location", urlOf(base, trigger));
+  const mayHaveChanged = !created.isNew || created.trigger.state === "pending";
+  return resources.sendChanged(call, 201, trigger, mayHaveChanged && !trigger.deleted ? undefined : reading.document);
+}
+
+/** What holds a pending trigger back is not part of it, so that part of the tag is not compared. */
+function ifMatch({ request }: Call) {
+  const tags = request.headers["if-match"];
+  return (trigger: Trigger) =>
+    tags === undefined || tags.trim() === "*" || tags.includes(`"${versionOf({ ...trigger, hold: undefined }).tag}`);
+}
+
+async function changeTrigger({ scheduler, resources }: Services, call: Call): Promise<FastifyReply> {
+  const { request, reply, tenant, name } = call;
+  const { refusesChanges } = DIALECTS[(await resources.find(call)).dialect];
+  if (refusesChanges) {
+    throw new Problem(refusesChanges, "a trigger of this edition of CI/T cannot be changed", {
+      allow: "GET, HEAD, DELETE",
+    });
+  }
+  if (request.method === "PUT")
+    throw new Problem(405, "a trigger is changed by POST", { allow: "GET, HEAD, POST, DELETE" });
+  dialectOf(call, v2.endpoint);
+  const changed = await scheduler.change(tenant, name, {
+    ...readChange(readJson(request.body)),
+    expects: ifMatch(call),
+  });
+  const trigger = await resources.waiting.forTrigger(
+    changed,
+    ({ state }) => hasEnded(state),
+    preferredWait(request),
+    reply,
+  );
+  return resources.sendChanged(call, trigger.state === "cancelling" ? 202 : 200, trigger);
+}
+
+/** The routes of a trigger's own URL. */
+export function triggerRoutes(services: Services, endpoint: Endpoint): Route[] {
+  const url = `${endpoint}/triggers/:name`;
+  const shown = shownAs(dialectsAt(endpoint));
+  const change = (call: Call) => changeTrigger(services, call);
+  const refused = { url, summary: "Refused", answers: {}, handle: change };
+  const modification: Partial<Route> = {
+    summary: "Change, activate or cancel a trigger",
+    parameters: ["Prefer", "If-Match"],
+    body: { [v2.requestType]: TriggerChange },
+    answers: { 200: shown, 202: shown },
+  };
+  return [
+    {
+      method: "GET",
+      url,
+      summary: "Read a trigger",
+      parameters: ["Prefer", "status"],
+      answers: { 200: shown },
+      handle: (call) => services.resources.getTrigger(call),
+    },
+    { method: "POST", ...refused, ...(endpoint === v2.endpoint && modification) },
+    { method: "PUT", ...refused },
+    {
+      method: "DELETE",
+      url,
+      summary: "Delete a trigger, and stop it if it is running",
+      answers: { 204: {} },
+      async handle({ tenant, name, reply }) {
+        await services.scheduler.delete(tenant, name);
+        return reply.code(204).send();
+      },
+    },
+  ];
+}

@@ -1,0 +1,99 @@
+import { z } from "zod";
+import { parseBody } from "../../shared/dialects/dialect.js";
+import { CancelCommand } from "../../shared/dialects/rfc8007.js";
+import { dialectsAt } from "../../shared/dialects/table.js";
+import { hasEnded, type State } from "../../shared/trigger/trigger.js";
+import { idInUrl } from "../scheduler/schedule.js";
+import { readJson } from "./body.js";
+import { Problem } from "./problem.js";
+import type { Resources } from "./resources.js";
+import { createTrigger, dialectOf, type Services, shownAs, triggerRoutes } from "./triggers.js";
+import type { Call, Route } from "./ucdn.js";
+
+const ROOT = "/cit/v1";
+const COLLECTION = "application/cdni; ptype=ci-trigger-collection";
+const COLLECTION_OF_2014 = "application/cdni.ci.TriggerCollection+json";
+
+/** RFC 8007 §3 and §4.3 */
+const FILTERED: Record<string, State[]> = {
+  pending: ["pending"],
+  active: ["active", "cancelling"],
+  complete: ["complete", "processed"],
+  failed: ["failed", "cancelled"],
+};
+const LINKS = ["all", ...Object.keys(FILTERED)];
+
+const Collection = z.object({
+  "cdn-id": z.string(),
+  staleresourcetime: z.int().min(1),
+  triggers: z.array(z.string()),
+  ...Object.fromEntries(LINKS.map((name) => [`coll-${name}`, z.string()])),
+});
+
+const pathOf = (name: string) => (name === "all" ? ROOT : `${ROOT}/${name}`);
+
+function collectionRoute(resources: Resources, name: string): Route {
+  const { config } = resources;
+  const filter = { states: FILTERED[name] };
+  function handle(call: Call) {
+    const of2014 = call.request.headers.accept?.toLowerCase().includes("application/cdni.ci.") ?? false;
+    return resources.getListing(call, {
+      mediaType: of2014 ? COLLECTION_OF_2014 : COLLECTION,
+      version: () => resources.collectionVersion(call, filter, of2014 ? "2014" : "v1"),
+      body: () => ({
+        "cdn-id": config["cdn-id"],
+        staleresourcetime: Math.floor(config.staleresourcetime / 1000),
+        ...Object.fromEntries(LINKS.map((link) => [`coll-${link}`, resources.base(call) + pathOf(link)])),
+        triggers: resources.members(call, filter).urls,
+      }),
+    });
+  }
+  const answers = { 200: { [COLLECTION]: Collection, [COLLECTION_OF_2014]: Collection } };
+  return {
+    method: "GET",
+    url: pathOf(name),
+    summary: `The collection of ${name} triggers`,
+    parameters: ["Prefer"],
+    answers,
+    handle,
+  };
+}
+
+/** RFC 8007 §4.3; the answer has no body (erratum 5064). */
+async function cancel({ scheduler, resources }: Services, { tenant, reply }: Call, body: object) {
+  const command = parseBody(CancelCommand, body);
+  if (command["cdn-path"].includes(resources.config["cdn-id"]))
+    throw new Problem(403, "cdn-path: the command is in a loop");
+  const triggers = await scheduler.cancel(
+    tenant,
+    command.cancel.map((url) => idInUrl(url) ?? url),
+  );
+  return reply.code(triggers.every(({ state }) => hasEnded(state)) ? 200 : 202).send();
+}
+
+/** The routes of RFC 8007, its extensions draft, and the drafts of 2014. */
+export function v1Routes(services: Services): Route[] {
+  const editions = dialectsAt(ROOT);
+  const commands = editions.map(([name, { requestType, requestSchema }]) => [
+    requestType,
+    name === "draft03" ? requestSchema : z.union([requestSchema, CancelCommand]),
+  ]);
+  return [
+    ...LINKS.map((name) => collectionRoute(services.resources, name)),
+    {
+      method: "POST",
+      url: ROOT,
+      summary: "Create a trigger, or cancel some; the media type picks the edition",
+      parameters: ["Prefer", "Idempotency-Key"],
+      body: Object.fromEntries(commands),
+      answers: { 200: {}, 201: shownAs(editions), 202: {} },
+      handle(call) {
+        const [dialect, body] = [dialectOf(call, ROOT), readJson(call.request.body)];
+        return "cancel" in body && dialect !== "draft03"
+          ? cancel(services, call, body)
+          : createTrigger(services, call, dialect, body);
+      },
+    },
+    ...triggerRoutes(services, ROOT),
+  ];
+}

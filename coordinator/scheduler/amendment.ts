@@ -1,0 +1,83 @@
+import { isDeepStrictEqual } from "node:util";
+import type { JsonObject } from "../../shared/dialects/dialect.js";
+import { DIALECTS } from "../../shared/dialects/table.js";
+import { whyNotActivate, whyNotChange } from "../../shared/policy/execution.js";
+import { describeError } from "../../shared/trigger/error.js";
+import { hasEnded, type State } from "../../shared/trigger/trigger.js";
+import type { Tables } from "../store/store.js";
+import type { Trigger } from "../store/trigger.js";
+import type { Tenant } from "../tenants.js";
+import { Cutter } from "./cutter.js";
+import { Denial } from "./denial.js";
+import { queued, scheduleOf, widerSurroundings } from "./schedule.js";
+import { withdrawn } from "./settlement.js";
+import type { Starter } from "./starter.js";
+
+/** A uCDN's request to change a trigger (CI/T §3.2). */
+export interface Change {
+  attributes: JsonObject;
+  state: State | undefined;
+  /** Whether the uCDN has seen this version of the trigger, or has not made that a condition. */
+  expects(trigger: Trigger): boolean;
+}
+
+const FIXED = ["action", "cdn-path"];
+
+/** The trigger with its work stopped. One that was running stays `cancelling` until the nodes have stopped too. */
+export function cancelled(trigger: Trigger): Trigger {
+  if (trigger.state !== "pending" && trigger.state !== "active") return trigger;
+  const errors = [...trigger.errors, { code: "ecancelled" as const, cause: "the uCDN cancelled it" }];
+  return { ...withdrawn(trigger), errors, state: trigger.state === "pending" ? "cancelled" : "cancelling" };
+}
+
+function stateConflict({ state }: Trigger, wanted: State | undefined, changed: string[]): string | undefined {
+  if (changed.length > 0 && state !== "pending")
+    return `${changed[0]}: the trigger is ${state}, and only a pending one can be changed`;
+  if (wanted === undefined || wanted === state) return undefined;
+  const allowed = wanted === "cancelled" ? !hasEnded(state) : wanted === "active" && state === "pending";
+  return allowed ? undefined : `state: a trigger that is ${state} cannot be made ${wanted}`;
+}
+
+/** Makes a change whole, or gives the reason for making none of it. */
+export async function amend(
+  tx: Tables,
+  { starter, tenant, zones }: { starter: Starter; tenant: Tenant; zones: () => string[] },
+  before: Trigger,
+  { attributes, state, expects }: Change,
+): Promise<Trigger | Denial> {
+  if (!expects(before)) return new Denial("outdated", "If-Match: the trigger has changed since");
+  const stored = (await tx.triggers.document(before.seq)) ?? {};
+  const changed = Object.keys(attributes).filter(
+    (name) => !isDeepStrictEqual(attributes[name] ?? [], stored[name] ?? []),
+  );
+  const conflict = stateConflict(before, state, changed);
+  if (conflict) return new Denial("conflict", conflict);
+  const fixed = changed.find((name) => FIXED.includes(name));
+  if (fixed) return new Denial("unsupported", `${fixed}: it cannot be changed; create another trigger`);
+  const activates = state === "active" && before.state === "pending";
+  if (changed.length === 0 && !activates)
+    return tx.triggers.update(before, state === "cancelled" ? cancelled(before) : before);
+
+  const { request, document, labels, errors } = DIALECTS[before.dialect].read({ ...stored, ...attributes });
+  const faults = request ? starter.objections(request, tenant) : errors;
+  if (!request || faults.length > 0) {
+    return new Denial(
+      faults.some(({ code }) => code === "eperm") ? "forbidden" : "malformed",
+      faults.map(describeError).join("; "),
+    );
+  }
+  // Prerequisites that have since been deleted are no fault of a change that leaves the extensions alone.
+  const schedule = changed.includes("extensions") ? await scheduleOf(tx, tenant.name, request, zones) : before.schedule;
+  if ("code" in schedule) return new Denial("conflict", schedule.cause);
+
+  const after: Trigger = { ...before, labels, schedule };
+  const [queue, now] = [await widerSurroundings(tx, after), Date.now()];
+  const cause =
+    whyNotChange(queued(before), queued(after), queue, now) ??
+    (activates ? whyNotActivate(queued(after), queue, now) : undefined);
+  if (cause) return new Denial("conflict", cause);
+
+  await tx.triggers.replaceDocument(before.seq, document);
+  if (activates) return tx.triggers.update(before, await starter.start(tx, after, new Cutter(request, tenant)));
+  return tx.triggers.update(before, state === "cancelled" ? cancelled(after) : after);
+}

@@ -1,0 +1,93 @@
+import { sql } from "kysely";
+import { type Db, inPieces } from "./schema.js";
+import type { Trigger } from "./trigger.js";
+
+const NEVER = Number.MAX_SAFE_INTEGER;
+
+/** The pending triggers, indexed so that finding the next to start costs the same however many there are. */
+export class Queue {
+  constructor(
+    readonly db: Db,
+    readonly unblocked: () => void,
+  ) {}
+
+  async enter({ seq, tenant, schedule: { priority, window, prerequisites } }: Trigger): Promise<void> {
+    let blocked = 0;
+    for (const ids of inPieces(prerequisites)) {
+      const unfinished = this.db
+        .selectFrom("triggers")
+        .select(["seq", sql.val(seq).as("trigger")])
+        .where("id", "in", ids)
+        .where("ended_at", "is", null);
+      const inserted = await this.db
+        .insertInto("prerequisites")
+        .columns(["prerequisite", "trigger"])
+        .expression(unfinished)
+        .executeTakeFirst();
+      blocked += Number(inserted.numInsertedOrUpdatedRows);
+    }
+    const times = { opens_at: window.start ?? 0, closes_at: window.end ?? NEVER };
+    await this.db
+      .insertInto("queue")
+      .values({ trigger: seq, tenant, priority, blocked, ...times })
+      .execute();
+  }
+
+  async leave(seq: number): Promise<void> {
+    await this.db.deleteFrom("queue").where("trigger", "=", seq).execute();
+    await this.db.deleteFrom("prerequisites").where("trigger", "=", seq).execute();
+    this.unblocked();
+  }
+
+  /** A trigger has ended, so it blocks no other. */
+  async release(seq: number): Promise<void> {
+    const freed = await this.db
+      .deleteFrom("prerequisites")
+      .where("prerequisite", "=", seq)
+      .returning("trigger")
+      .execute();
+    for (const seqs of inPieces(freed.map(({ trigger }) => trigger))) {
+      await this.db.updateTable("queue").set({ blocked: sql`blocked - 1` }).where("trigger", "in", seqs).execute();
+      this.unblocked();
+    }
+  }
+
+  /** One of those with the highest priority. */
+  top(tenant: string): Promise<{ trigger: number; priority: number } | undefined> {
+    return this.#of(tenant).select("priority").orderBy("priority", "desc").limit(1).executeTakeFirst();
+  }
+
+  /** Some that have expired, or else some that may start. */
+  async due(tenant: string, now: number, limit: number): Promise<number[]> {
+    const top = await this.top(tenant);
+    if (!top) return [];
+    const expired = await this.#of(tenant).where("closes_at", "<=", now).orderBy("closes_at").limit(limit).execute();
+    const free = this.#of(tenant)
+      .where("priority", "=", top.priority)
+      .where("blocked", "=", 0)
+      .where("opens_at", "<=", now);
+    const rows =
+      expired.length > 0 ? expired : await free.orderBy("opens_at").orderBy("trigger").limit(limit).execute();
+    return rows.map(({ trigger }) => trigger);
+  }
+
+  /** Of those with a higher priority, the one whose window starts last. */
+  async lastToOpenAbove(tenant: string, priority: number, except: number): Promise<number | undefined> {
+    const above = this.#of(tenant).where("priority", ">", priority).where("trigger", "!=", except);
+    return (await above.orderBy("opens_at", "desc").limit(1).executeTakeFirst())?.trigger;
+  }
+
+  /** Those that wait for a trigger, directly or through others. */
+  async dependants(seq: number): Promise<number[]> {
+    const { rows } = await sql<{ seq: number }>`
+      WITH RECURSIVE waiting (seq) AS (
+        SELECT trigger FROM prerequisites WHERE prerequisite = ${seq}
+        UNION SELECT trigger FROM prerequisites JOIN waiting ON prerequisite = waiting.seq
+      ) SELECT seq FROM waiting`.execute(this.db);
+    return rows.map((row) => row.seq);
+  }
+
+  #of(tenant: string) {
+    return this.db.selectFrom("queue").select("trigger").where("tenant", "=", tenant);
+  }
+}

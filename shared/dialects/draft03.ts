@@ -1,0 +1,71 @@
+import { z } from "zod";
+import { formatUrl, resolveUrl, type WebUrl } from "../match/url.js";
+import type { ErrorCode } from "../trigger/error.js";
+import type { Spec, State } from "../trigger/trigger.js";
+import { asSpecEach, commandDialect, type Target } from "./command.js";
+import { AbsoluteUrl } from "./content-object.js";
+import type { JsonObject } from "./dialect.js";
+import { RFC_8007 } from "./rfc8007.js";
+import { PatternMatch } from "./specs.js";
+
+const CODES: ErrorCode[] = ["emeta", "econtent", "eperm", "ecdn"];
+/** These drafts know no cancelling. */
+const STATES: Partial<Record<State, State>> = { cancelling: "active", cancelled: "failed" };
+
+/** `base` may stand in the trigger or around it. */
+function baseOf(command: JsonObject): WebUrl | undefined {
+  const own = (command.trigger as JsonObject).base;
+  return own === undefined ? (AbsoluteUrl.safeParse(command.base).data ?? undefined) : AbsoluteUrl.safeParse(own).data;
+}
+
+function absolute(url: unknown, base: WebUrl | undefined): unknown {
+  try {
+    const resolved = typeof url === "string" && base && resolveUrl(url, base);
+    return resolved ? formatUrl(resolved) : url;
+  } catch {
+    // It is refused later, like any other bad URL.
+    return url;
+  }
+}
+
+const urls: Target = (items, command) => {
+  const base = baseOf(command);
+  return [{ type: "urls", value: { urls: items.map((url) => absolute(url, base)) }, items }];
+};
+
+/** The escape character is the backslash, "$" is a literal, and the wildcards match any character (§6.1.3). */
+function modernPattern(pattern: string, base: WebUrl | undefined): string {
+  const modern = pattern.replace(/\\([\\*?])|\$/g, (_, escaped = "$") => (escaped === "\\" ? escaped : `$${escaped}`));
+  if (!base || /^(?:\*|[a-z*?]+:\/\/)/i.test(modern)) return modern;
+  const folder = modern.startsWith("/") ? "" : base.path.replace(/[^/]*$/, "").replace(/[$*]/g, "$$$&");
+  return `${base.scheme}://${base.authority}${folder}${modern}`;
+}
+
+const patterns = asSpecEach((value, command) => ({
+  type: "uri-pattern-match",
+  value,
+  schema: PatternMatch.transform(
+    (search): Spec => ({
+      kind: "search",
+      search: { ...search, text: modernPattern(search.text, baseOf(command)), anyCharacter: true },
+    }),
+  ),
+}));
+
+/** draft-ietf-cdni-control-triggers-02 and -03, of 2014; answered as -03 does. */
+export const draft03 = commandDialect({
+  requestType: "application/cdni.ci.TriggerRequest+json",
+  mediaType: "application/cdni.ci.TriggerStatus+json",
+  refusesChanges: 403,
+  keys: RFC_8007.keys,
+  command: { base: z.string().optional() },
+  targets: {
+    ...RFC_8007.targets,
+    "metadata.urls": urls,
+    "content.urls": urls,
+    "metadata.patterns": patterns,
+    "content.patterns": patterns,
+  },
+  code: (code) => (CODES.includes(code) ? code : "ereject").toUpperCase(),
+  state: (state) => STATES[state] ?? state,
+});

@@ -1,0 +1,37 @@
+import { z } from "zod";
+import type { ErrorCode } from "../trigger/error.js";
+import { asOneSpec, asSpecEach, commandDialect, type Edition } from "./command.js";
+
+const CdnPath = z.array(z.string()).min(1);
+const urls = asOneSpec("urls", "urls");
+const patterns = asSpecEach((value) => ({ type: "uri-pattern-match", value }));
+const LATER_CODES: ErrorCode[] = ["espec", "esubject", "eextension"];
+
+export const RFC_8007: Edition = {
+  requestType: "application/cdni; ptype=ci-trigger-command",
+  mediaType: "application/cdni; ptype=ci-trigger-status",
+  refusesChanges: 405,
+  keys: { trigger: "trigger", errors: "errors" },
+  command: { "cdn-path": CdnPath },
+  targets: {
+    "metadata.urls": urls,
+    "metadata.patterns": patterns,
+    "content.urls": urls,
+    "content.ccid": asOneSpec("ccids", "ccids"),
+    "content.patterns": patterns,
+  },
+  code: (code) => (LATER_CODES.includes(code) ? "ereject" : code),
+};
+
+/** RFC 8007, with its verified errata. */
+export const rfc8007 = commandDialect(RFC_8007);
+
+const absent = z.never("must not stand beside cancel").optional();
+
+/** RFC 8007 §5.1.1; the extensions draft keeps it. */
+export const CancelCommand = z.looseObject({
+  cancel: z.array(z.string()).min(1),
+  "cdn-path": CdnPath,
+  trigger: absent,
+  "trigger.v2": absent,
+});
