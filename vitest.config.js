@@ -9,6 +9,6 @@ export default defineConfig({
     maxWorkers: Math.min(availableParallelism(), 4),
     testTimeout: 120_000,
     hookTimeout: 120_000,
-    expect: { poll: { timeout: 60_000, interval: 10 } },
+    expect: { poll: { timeout: Number(process.env.POLL_MS ?? 60_000), interval: 10 } },
   },
 });

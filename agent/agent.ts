@@ -7,6 +7,7 @@ import { listen, stopListening } from "../shared/listen.js";
 import { createLog, type Log } from "../shared/log.js";
 import { Teardown } from "../shared/teardown.js";
 import { Thread } from "../shared/thread.js";
+import type { Driver } from "./caches/driver.js";
 import { createCache } from "./caches/table.js";
 import type { AgentConfig } from "./config.js";
 import { createEndpoints } from "./endpoints.js";
@@ -23,13 +24,17 @@ export interface Agent {
   close(): Promise<void>;
 }
 
-async function openData(folder: string, ignoresPort: boolean, teardown: Teardown): Promise<IndexThread> {
+async function openData(
+  folder: string,
+  { ignoresPort, longestFetchMs }: Driver,
+  teardown: Teardown,
+): Promise<IndexThread> {
   const thread: IndexThread = new Thread(new URL("./index/worker.js", import.meta.url));
   teardown.add(() => thread.close());
   teardown.add(() => thread.call("close"));
   try {
     await mkdir(folder, { recursive: true });
-    await thread.call("open", folder, ignoresPort);
+    await thread.call("open", folder, { ignoresPort, longestFetchMs });
   } catch (error) {
     throw new ConfigError(`data-dir: ${messageOf(error)}`);
   }
@@ -56,11 +61,11 @@ export function runAgent(config: AgentConfig): Promise<Agent> {
   const log = createLog(config["log-level"] ?? "warn", { node: config["node-id"] });
   return Teardown.guard(async (teardown) => {
     const cache = createCache(config, { log, lookup: (url) => index.lookup(url) });
-    const thread = await openData(config["data-dir"], cache.ignoresPort ?? false, teardown);
+    const thread = await openData(config["data-dir"], cache, teardown);
     const index: CacheIndex = new CacheIndex(thread, cache, log);
 
     const { delivery } = await thread.call("facts");
-    teardown.add(() => cache.stop());
+    teardown.add(() => cache.stop?.());
     teardown.add(() => index.close());
     if (delivery) cache.configure?.(delivery);
     await cache.start(index);

@@ -1,10 +1,13 @@
+import { resolve } from "node:path";
 import ipaddr from "ipaddr.js";
 import { z } from "zod";
 import {
   baseUrl,
+  duration,
   listenAddress,
   name,
   pathFrom,
+  rate,
   section,
   size,
   token,
@@ -13,6 +16,7 @@ import {
 } from "../shared/config/values.js";
 import { LOG_LEVELS } from "../shared/log.js";
 import { FOOTPRINTS } from "../shared/policy/location.js";
+import type { Cache } from "./caches/cache.js";
 
 function code({ valid, example }: typeof FOOTPRINTS.asn) {
   return written(`a code such as ${example}`, (text) => (valid(text.toLowerCase()) ? text.toLowerCase() : undefined));
@@ -41,6 +45,50 @@ const location = section({
   "time-zone": written("a time zone such as America/New_York", timeZone).optional(),
 });
 
+const CACHE_METHODS = ["start", "list", "purge", "invalidate", "preposition"] as const;
+
+const ownCache = z.custom<Cache>().superRefine((cache, context) => {
+  const missing = CACHE_METHODS.filter((method) => typeof cache[method] !== "function");
+  if (missing.length > 0) context.addIssue({ code: "custom", message: `lacks the methods ${missing.join(", ")}` });
+});
+
+function cacheSchema(folder: string) {
+  const url = (fallback: string) => baseUrl("http", "https").prefault(fallback);
+  const builtin = section({
+    type: z.literal("builtin"),
+    listen: listenAddress.prefault("127.0.0.1:8080"),
+    "max-size": size.prefault("10GiB"),
+  });
+  const nginx = section({
+    type: z.literal("nginx"),
+    path: pathFrom(folder),
+    url: url("http://127.0.0.1:80"),
+    "longest-fetch": duration.prefault("2m"),
+  });
+  const varnish = section({
+    type: z.literal("varnish"),
+    url: url("http://127.0.0.1:6081"),
+    // A bare name is one that varnishd was given with -n, and lies in its own folder.
+    instance: z
+      .string()
+      .min(1)
+      .transform((name) => (name.includes("/") ? resolve(folder, name) : name))
+      .optional(),
+    "longest-fetch": duration.prefault("10m"),
+  });
+  const embedded = z.object({ type: z.literal("embedded"), cache: ownCache });
+  type Written = Partial<z.input<typeof builtin>> | z.input<typeof nginx> | z.input<typeof varnish> | Cache;
+  const typed = (cache: Written) => {
+    if (typeof cache !== "object" || cache === null) return cache;
+    return CACHE_METHODS.some((method) => method in cache)
+      ? { type: "embedded", cache }
+      : { type: "builtin", ...cache };
+  };
+  const error = (issue: { code: string }) =>
+    issue.code === "invalid_union" ? "must be builtin, nginx or varnish" : undefined;
+  return z.preprocess(typed, z.discriminatedUnion("type", [builtin, nginx, varnish, embedded], { error }));
+}
+
 /** `folder` is where relative paths start. */
 export function agentSchema(folder: string) {
   return section({
@@ -55,24 +103,12 @@ export function agentSchema(folder: string) {
     location: location.prefault({}),
     tier: wholeNumber(0).default(0),
     "when-disconnected": z.enum(["serve", "drain"]).default("serve"),
-    cache: z
-      .discriminatedUnion(
-        "type",
-        [
-          section({
-            type: z.literal("builtin"),
-            listen: listenAddress.prefault("127.0.0.1:8080"),
-            "max-size": size.prefault("10GiB"),
-          }),
-          section({
-            type: z.literal("nginx"),
-            path: pathFrom(folder),
-            url: baseUrl("http", "https").prefault("http://127.0.0.1:80"),
-          }),
-        ],
-        { error: (issue) => (issue.code === "invalid_union" ? "must be builtin or nginx" : undefined) },
-      )
-      .prefault({ type: "builtin" }),
+    preposition: section({
+      concurrency: wholeNumber(1).default(8),
+      bandwidth: rate.optional(),
+      retries: wholeNumber(0).default(3),
+    }).prefault({}),
+    cache: cacheSchema(folder).prefault({}),
     "log-level": z.enum(LOG_LEVELS).optional(),
   });
 }

@@ -8,3 +8,4 @@ export type { Agent, AgentOptions };
 export async function startAgent(options: AgentOptions): Promise<Agent> {
   return runAgent(parseConfig(agentSchema(process.cwd()), options));
 }
+export type { Area, Cache, CacheEntry, CacheObserver } from "./caches/cache.js";

@@ -1,7 +1,9 @@
 export interface NodeState {
   /** Why the index has not been built yet. */
   indexing?: string;
-  /** Undefined until a coordinator has been reached. */
+  /** What is wrong with the cache's set-up. */
+  fault?: string;
+  /** Undefined until a coordinator has accepted the agent. */
   caughtUp?: boolean;
   resetting?: string;
   stuck?: string;
@@ -14,8 +16,9 @@ export interface NodeState {
 /** Why the node must not take clients; undefined if it may. */
 export function whyUnready(node: NodeState): string | undefined {
   if (node.indexing) return node.indexing;
+  if (node.fault) return node.fault;
   if (node.caughtUp === undefined)
-    return `the coordinator has not been reached yet (${node.disconnected ?? "connecting"})`;
+    return `no coordinator has accepted the agent yet (${node.disconnected ?? "connecting"})`;
   if (node.stuck) return `a job cannot be applied: ${node.stuck}`;
   if (node.resetting) return `invalidating everything, because ${node.resetting}`;
   if (!node.caughtUp) return "catching up on missed purges and invalidations";

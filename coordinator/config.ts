@@ -9,6 +9,7 @@ import {
   section,
   timeout,
   token,
+  wholeNumber,
   written,
 } from "../shared/config/values.js";
 import { LOG_LEVELS } from "../shared/log.js";
@@ -20,7 +21,13 @@ const host = written("a host name such as video.example.com, without a scheme, a
   /[*@]/.test(text) ? undefined : normaliseHost(text),
 );
 
-const tenant = section({ name, token, hosts: z.array(host).min(1), origin: baseUrl("http", "https").optional() });
+const tenant = section({
+  name,
+  token,
+  hosts: z.array(host).min(1),
+  origin: baseUrl("http", "https").optional(),
+  "preposition-concurrency": wholeNumber(1).default(64),
+});
 
 function settings(folder: string) {
   return section({

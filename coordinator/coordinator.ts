@@ -53,7 +53,14 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
 
     const tenants = new Tenants(config.tenants);
     const delivery = { tenants: tenants.all, allowPrivateOrigins: config["allow-private-origins"] };
-    const fleet = new Fleet(store, await JobLog.open(store), { graceMs: config.agents.grace, delivery }, log);
+    const fetchesOf = (tenant: string) =>
+      config.tenants.find(({ name }) => name === tenant)?.["preposition-concurrency"] ?? 1;
+    const fleet = new Fleet(
+      store,
+      await JobLog.open(store),
+      { graceMs: config.agents.grace, delivery, fetchesOf },
+      log,
+    );
     const scheduler = new Scheduler(config, store, tenants, fleet, log);
     teardown.add(() => scheduler.close());
     teardown.add(() => fleet.close());

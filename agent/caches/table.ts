@@ -2,8 +2,11 @@ import { join } from "node:path";
 import type { Log } from "../../shared/log.js";
 import type { AgentConfig } from "../config.js";
 import { BuiltinCache } from "./builtin/cache.js";
-import type { Cache, CacheEntry } from "./cache.js";
+import type { CacheEntry } from "./cache.js";
+import type { Driver } from "./driver.js";
+import { embedded } from "./embedded.js";
 import { NginxCache } from "./nginx/cache.js";
+import { VarnishCache } from "./varnish/cache.js";
 
 export interface CacheContext {
   log: Log;
@@ -11,15 +14,18 @@ export interface CacheContext {
   lookup(url: string): Promise<CacheEntry[]>;
 }
 
-/** `url` is where a cache that listens for itself serves clients, once it has started. */
-export function createCache(config: AgentConfig, context: CacheContext): Cache & { readonly url?: string } {
-  const { cache } = config;
+export function createCache({ cache, "data-dir": dataDir }: AgentConfig, { log, lookup }: CacheContext): Driver {
   switch (cache.type) {
-    case "builtin": {
-      const folder = join(config["data-dir"], "cache");
-      return new BuiltinCache({ folder, listen: cache.listen, maxSize: cache["max-size"] }, context.log);
-    }
+    case "builtin":
+      return new BuiltinCache(
+        { folder: join(dataDir, "cache"), listen: cache.listen, maxSize: cache["max-size"] },
+        log,
+      );
     case "nginx":
-      return new NginxCache(cache, context.log, context.lookup);
+      return new NginxCache({ ...cache, dataDir, longestFetchMs: cache["longest-fetch"] }, log, lookup);
+    case "varnish":
+      return new VarnishCache({ ...cache, dataDir, longestFetchMs: cache["longest-fetch"] }, log);
+    case "embedded":
+      return embedded(cache.cache);
   }
 }

@@ -2,7 +2,7 @@ import { Pool } from "undici";
 import { messageOf } from "../../shared/errors.js";
 import { parseUrl } from "../../shared/match/url.js";
 import { discard, type Headers } from "../../shared/source/client.js";
-import { CacheUnavailable } from "./cache.js";
+import { CacheUnavailable, statusFailure, TransientFailure } from "./driver.js";
 
 /** What in a response forbids a shared cache to store it, if anything. */
 export function whyNotStored(headers: Headers): string | undefined {
@@ -27,21 +27,21 @@ export class ThroughCache {
   }
 
   /** Reads the whole body: a cache may stop a fill whose client has gone. */
-  async get(published: string, signal: AbortSignal): Promise<{ headers: Headers; bytes: number }> {
+  async get(published: string, signal: AbortSignal, extra: Headers = {}): Promise<{ headers: Headers; bytes: number }> {
     const { authority, path, query } = parseUrl(published);
-    const headers = { host: authority, "user-agent": "cdni-triggers" };
+    const headers = { host: authority, "user-agent": "cdni-triggers", ...extra };
     const response = await this.#pool.request({ method: "GET", path: path + query, headers, signal }).catch((error) => {
       throw new CacheUnavailable(`${this.name} did not answer at ${this.url}: ${messageOf(error)}`);
     });
     if (response.statusCode !== 200) {
       discard(response);
-      throw new Error(`the answer was HTTP ${response.statusCode}`);
+      throw statusFailure(response.statusCode, response.headers["retry-after"]);
     }
     let bytes = 0;
     try {
       for await (const chunk of response.body) bytes += chunk.length;
     } catch (error) {
-      throw new Error(`the body was cut short: ${messageOf(error)}`);
+      throw new TransientFailure(`the body was cut short: ${messageOf(error)}`);
     }
     return { headers: response.headers, bytes };
   }

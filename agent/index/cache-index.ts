@@ -1,14 +1,15 @@
 import { messageOf } from "../../shared/errors.js";
 import type { Log } from "../../shared/log.js";
 import type { Thread } from "../../shared/thread.js";
-import type { Cache, CacheEntry, CacheObserver } from "../caches/cache.js";
+import type { CacheEntry, CacheObserver } from "../caches/cache.js";
+import type { Driver } from "../caches/driver.js";
 import type { Change } from "./entries.js";
 import type { IndexMethods } from "./worker.js";
 
 export type IndexThread = Thread<IndexMethods>;
 
 const LONGEST_BATCH = 4096;
-const BATCH_MS = 20;
+const BATCH_MS = 5;
 
 /** Keeps the index on the worker thread equal to the cache. */
 export class CacheIndex implements CacheObserver {
@@ -22,7 +23,7 @@ export class CacheIndex implements CacheObserver {
 
   constructor(
     readonly thread: IndexThread,
-    readonly cache: Cache,
+    readonly cache: Driver,
     readonly log: Log,
   ) {}
 
@@ -94,7 +95,7 @@ export class CacheIndex implements CacheObserver {
 
   #note(change: Change): void {
     if (this.#closed) return;
-    const send = () => void this.#send().catch(() => {});
+    const send = () => void this.#send().catch(() => this.lostTrack());
     if (this.#changes.push(change) >= LONGEST_BATCH) send();
     else this.#timer ??= setTimeout(send, BATCH_MS);
   }
@@ -103,16 +104,21 @@ export class CacheIndex implements CacheObserver {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     if (this.#changes.length === 0) return this.#applied;
-    const applied = this.thread.call("apply", this.#changes.splice(0)).then(
-      (totals) => {
-        this.totals = totals;
-      },
-      (error) => {
-        this.#stale = true;
-        throw new Error(`the index cannot be written: ${messageOf(error)}`);
-      },
-    );
-    this.#applied = applied.catch(() => {});
-    return applied;
+    const applied = this.#apply(this.#changes.splice(0)).catch((error) => {
+      // Reading the cache again finds whatever was lost here, late landings included.
+      this.#stale = true;
+      throw error;
+    });
+    this.#applied = Promise.allSettled([this.#applied, applied]).then(() => {});
+    return applied.then(() => this.#applied);
+  }
+
+  async #apply(changes: Change[]): Promise<void> {
+    const { totals, late } = await this.thread.call("apply", changes).catch((error) => {
+      throw new Error(`the index cannot be written: ${messageOf(error)}`);
+    });
+    this.totals = totals;
+    if (late.purge.length > 0) await this.cache.purge(late.purge);
+    if (late.invalidate.length > 0) await this.cache.invalidate(late.invalidate);
   }
 }

@@ -29,7 +29,7 @@ const SCHEMA = `
   PRAGMA user_version = 1;
 `;
 
-function keyOrNothing(url: string): ObjectKey | undefined {
+export function keyOrNothing(url: string): ObjectKey | undefined {
   try {
     return keyOf(parseUrl(url));
   } catch (error) {
@@ -68,11 +68,6 @@ export class Entries {
         else this.#store(change);
       }
     })();
-  }
-
-  clear(): void {
-    this.db.exec("DELETE FROM entries");
-    Object.assign(this.totals, { objects: 0, bytes: 0 });
   }
 
   hosts(): string[] {

@@ -4,6 +4,25 @@ import type { Delivery, Job, JobResult, Removal, Welcome } from "../../shared/li
 import { formatKey } from "../../shared/match/url.js";
 import type { Row } from "./entries.js";
 
+export const LEDGER_FORMAT = [
+  `CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+   CREATE TABLE jobs (
+     position INTEGER PRIMARY KEY,
+     tenant TEXT NOT NULL,
+     purge TEXT,
+     objects INTEGER NOT NULL DEFAULT 0,
+     bytes INTEGER NOT NULL DEFAULT 0,
+     batches_done INTEGER NOT NULL DEFAULT 0,
+     result TEXT
+   );
+   CREATE TABLE claims (
+     position INTEGER NOT NULL,
+     name TEXT NOT NULL,
+     batch INTEGER,
+     PRIMARY KEY (position, name)
+   ) WITHOUT ROWID;`,
+];
+
 /** What the agent remembers between runs. */
 export interface Facts {
   instance: string;
@@ -13,6 +32,8 @@ export interface Facts {
   /** Why everything has to be invalidated, until that has been done. */
   reset?: string;
   delivery?: Delivery;
+  /** Which start of the machine the agent is running in; absent once it has stopped in order. */
+  boot?: string;
 }
 
 export type Purge = Pick<Removal, "selectors" | "hosts">;
@@ -62,6 +83,25 @@ export class Ledger {
     const facts = Object.fromEntries(rows.map(([name, value]) => [name, JSON.parse(value) ?? undefined])) as Facts;
     const open = this.db.prepare<[], number | null>("SELECT max(position) FROM jobs").pluck().get();
     return { ...facts, position: Math.max(facts.position ?? 0, open ?? 0) };
+  }
+
+  /** Removals are not synced to the cache's disk, so a machine that has gone down may have undone some. */
+  startRun(boot: string): void {
+    const { boot: last = boot, reset } = this.facts();
+    this.#remember({ boot, reset: last === boot ? reset : "the machine went down while the agent was running" });
+  }
+
+  endRun(): void {
+    try {
+      this.#remember({ boot: undefined });
+    } finally {
+      this.db.close();
+    }
+  }
+
+  resultOf(position: number): JobResult | undefined {
+    const result = this.#sql.job.get(position)?.result;
+    return result ? JSON.parse(result) : undefined;
   }
 
   adopt({ log, reset, delivery }: Welcome): Facts {

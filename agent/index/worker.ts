@@ -1,4 +1,5 @@
 // SQLite and re2 are synchronous, so they run here, and a host program's event loop stays free.
+import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { JobResult, Preposition, Removal, Welcome } from "../../shared/link/messages.js";
 import { plan } from "../../shared/match/plan.js";
@@ -6,9 +7,11 @@ import { matcher } from "../../shared/match/selector.js";
 import { formatKey, keyOf, parseUrl } from "../../shared/match/url.js";
 import { serve } from "../../shared/thread.js";
 import type { CacheEntry } from "../caches/cache.js";
-import { type Change, Entries, type Row } from "./entries.js";
-import { Ledger } from "./ledger.js";
-import { openLedgerFile } from "./ledger-file.js";
+import { openDatabase } from "../database.js";
+import { areasOf } from "./areas.js";
+import { type Change, Entries, keyOrNothing, type Row } from "./entries.js";
+import { LEDGER_FORMAT, Ledger } from "./ledger.js";
+import { RECENT_FORMAT, RecentRemovals, type Removing } from "./recent.js";
 import { IndexSearch } from "./search.js";
 
 /** Entries to act on. With `last`, the search has no more. */
@@ -20,7 +23,14 @@ export interface Batch {
 let ledger: Ledger;
 let entries: Entries;
 let search: IndexSearch;
+let recent: RecentRemovals | undefined;
 const searches = new Map<number, { rows: Iterator<Row[]>; once: boolean }>();
+
+/** Differs after each start of the machine, on Linux. */
+function bootId(): string {
+  const file = "/proc/sys/kernel/random/boot_id";
+  return existsSync(file) ? readFileSync(file, "utf8").trim() : "unknown";
+}
 
 function toEntry(row: Row): CacheEntry {
   return { id: row.id, url: `http://${formatKey(row)}`, size: row.size, partOf: row.partOf ?? undefined };
@@ -37,21 +47,42 @@ function nextBatch(position: number): Batch {
 let everything: Iterator<Row[]> | undefined;
 
 const methods = {
-  open(folder: string, ignoresPort: boolean) {
-    ledger = new Ledger(openLedgerFile(join(folder, "agent.db")));
+  open(folder: string, { ignoresPort = false, longestFetchMs }: { ignoresPort?: boolean; longestFetchMs?: number }) {
+    ledger = new Ledger(openDatabase(join(folder, "agent.db"), LEDGER_FORMAT));
+    ledger.startRun(bootId());
     entries = new Entries(join(folder, "index.db"));
     search = new IndexSearch(entries.db, { ignoresPort });
+    if (longestFetchMs)
+      recent = new RecentRemovals(openDatabase(join(folder, "recent.db"), RECENT_FORMAT), {
+        keepMs: longestFetchMs,
+        ignoresPort,
+      });
   },
   close() {
-    entries?.db.close();
-    ledger?.db.close();
+    for (const part of [entries, recent]) part?.db.close();
+    ledger?.endRun();
   },
 
+  /** Gives the totals, and the entries whose fetches a purge or invalidation has overtaken. */
   apply(changes: Change[]) {
     entries.apply(changes);
-    return entries.totals;
+    const late: Record<Removal["action"], CacheEntry[]> = { purge: [], invalidate: [] };
+    for (const change of recent?.any ? changes : []) {
+      if (typeof change === "string" || change.fetchBegan === undefined) continue;
+      const key = keyOrNothing(change.url);
+      const removal = key && recent?.after(change.fetchBegan, key);
+      if (removal) late[removal.action].push(change);
+    }
+    return { totals: entries.totals, late };
   },
-  clear: () => entries.clear(),
+  /** A new file, in case the old one is damaged. Searches that were running in it fail, and their jobs begin again. */
+  clear() {
+    entries.db.close();
+    entries = new Entries(entries.db.name);
+    search = new IndexSearch(entries.db, search.options);
+  },
+  guard: (removal: Removing) => recent?.add(removal),
+  areasOf,
   lookup: (url: string) => search.exact(keyOf(parseUrl(url))).map(toEntry),
   /** Pages through every entry, whoever's it is. */
   everything(fromStart: boolean): Batch {
@@ -73,11 +104,14 @@ const methods = {
   beginRemoval(job: Removal): JobResult | Batch {
     const result = ledger.open(job);
     if (result) return result;
+    // From here on, what lands is no longer sure to be met by the search.
+    recent?.add(job);
     const steps = plan(job.selectors, job.hosts);
     searches.set(job.position, { rows: search.run(steps), once: steps.every((step) => step.kind === "exact") });
     return nextBatch(job.position);
   },
   nextBatch,
+  resultOf: (position: number) => ledger.resultOf(position),
   confirm: (position: number) => ledger.confirm(position),
   finish(position: number, result: Partial<JobResult>) {
     searches.delete(position);

@@ -1,9 +1,10 @@
 import type { JobResult, Removal } from "../../shared/link/messages.js";
-import { matcher } from "../../shared/match/selector.js";
-import { keyOf, parseUrl } from "../../shared/match/url.js";
 import { Slots } from "../../shared/slots.js";
-import type { Cache } from "../caches/cache.js";
+import type { Driver } from "../caches/driver.js";
 import type { CacheIndex } from "../index/cache-index.js";
+import type { Removing } from "../index/recent.js";
+
+const EVERYTHING = { kind: "regex", text: "^/", caseSensitive: true, withQuery: false } as const;
 
 /** Runs purges and invalidations. */
 export class Remover {
@@ -16,17 +17,16 @@ export class Remover {
   purgesBegun = 0;
 
   constructor(
-    readonly cache: Cache,
+    readonly cache: Driver,
     readonly index: CacheIndex,
   ) {}
 
-  async run(job: Removal, signal: AbortSignal): Promise<JobResult> {
+  /** `mayHaveRun` is for a job that may be a replay, which must not disturb the fills that came after it. */
+  async run(job: Removal, mayHaveRun: boolean, signal: AbortSignal): Promise<JobResult> {
     const { thread } = this.index;
-    let matches: ReturnType<typeof matcher> | undefined;
-    this.cache.abandonFetches?.((url) => {
-      matches ??= matcher(job.selectors, job.hosts);
-      return matches(keyOf(parseUrl(url)));
-    });
+    const stored = mayHaveRun && (await thread.call("resultOf", job.position));
+    if (stored) return stored;
+    await this.cache.guard?.(job);
     await this.index.sync();
 
     for (let first = true; ; first = false) {
@@ -37,7 +37,7 @@ export class Remover {
         if ("outcome" in batch) return batch;
         if (first && job.action === "purge") this.purgesBegun++;
         if (batch.entries.length > 0) await this.cache[job.action](batch.entries);
-        if (batch.last) return thread.call("finish", job.position, {});
+        if (batch.last) return thread.call("finish", job.position, { lowerBound: await this.#removeUnlisted(job) });
         if (batch.entries.length > 0) await thread.call("confirm", job.position);
         return undefined;
       });
@@ -45,9 +45,10 @@ export class Remover {
     }
   }
 
-  /** For a node that cannot know what it has missed. */
-  async invalidateEverything(signal: AbortSignal): Promise<void> {
-    this.cache.abandonFetches?.(() => true);
+  /** For a node that cannot know what it has missed. `hosts` are those of all tenants. */
+  async invalidateEverything(hosts: string[], signal: AbortSignal): Promise<void> {
+    const all: Removing = { action: "invalidate", selectors: [EVERYTHING], hosts };
+    await Promise.all([this.cache.guard?.(all), this.index.thread.call("guard", all)]);
     await this.index.sync();
     for (let first = true, last = false; !last; first = false) {
       signal.throwIfAborted();
@@ -56,5 +57,11 @@ export class Remover {
       if (batch.entries.length > 0) await this.cache.invalidate(batch.entries);
       last = batch.last;
     }
+    await this.#removeUnlisted(all);
+  }
+
+  async #removeUnlisted(removal: Removing): Promise<true | undefined> {
+    if (!this.cache.removeUnlisted) return undefined;
+    return (await this.cache.removeUnlisted(await this.index.thread.call("areasOf", removal))) || undefined;
   }
 }

@@ -4,11 +4,14 @@ import { backoff } from "../../shared/backoff.js";
 import { messageOf } from "../../shared/errors.js";
 import type { Job, JobResult, Status, Welcome } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
-import { allows, type Location } from "../../shared/policy/location.js";
+import { allows } from "../../shared/policy/location.js";
 import { inZone } from "../../shared/policy/time.js";
-import type { Cache } from "../caches/cache.js";
+import type { Driver } from "../caches/driver.js";
+import type { AgentConfig } from "../config.js";
+import { isDamage } from "../database.js";
 import type { CacheIndex } from "../index/cache-index.js";
-import { Prepositioner } from "./preposition.js";
+import { Fetcher } from "./fetcher.js";
+import { type Lease, Prepositioner } from "./preposition.js";
 import { Remover } from "./removal.js";
 import { earlyOutcome } from "./stop.js";
 import { within } from "./window.js";
@@ -24,11 +27,13 @@ export interface Arrival {
   missed: boolean;
   /** Called if it has to wait for its local time window. */
   onWait(): void;
+  lease: Lease;
 }
 
 interface Queue {
   tail: Promise<unknown>;
   stop: AbortController;
+  fetches?: boolean;
 }
 
 /**
@@ -47,15 +52,15 @@ export class JobRunner {
   #resetFault: string | undefined;
 
   constructor(
-    cache: Cache,
+    cache: Driver,
     readonly index: CacheIndex,
-    readonly location: Location,
+    readonly config: AgentConfig,
     readonly log: Log,
     readonly onChange: () => void,
   ) {
-    this.timeZone = location["time-zone"] ?? new Intl.DateTimeFormat().resolvedOptions().timeZone;
+    this.timeZone = config.location["time-zone"] ?? new Intl.DateTimeFormat().resolvedOptions().timeZone;
     this.#remover = new Remover(cache, index);
-    this.#prepositioner = new Prepositioner(cache, index.thread, this.#remover);
+    this.#prepositioner = new Prepositioner(new Fetcher(cache, config.preposition), index.thread, this.#remover);
   }
 
   stuck(tenants: readonly string[]): Status["stuck"] {
@@ -71,7 +76,7 @@ export class JobRunner {
     const { reset } = await this.index.thread.call("adopt", welcome);
     this.resetting = reset;
     const stop = new AbortController();
-    this.#reset = { stop, tail: reset ? this.#invalidateEverything(reset, stop.signal) : Promise.resolve() };
+    this.#reset = { stop, tail: reset ? this.#invalidateEverything(reset, welcome, stop.signal) : Promise.resolve() };
   }
 
   /** Resolves to nothing if the runner was stopped first. */
@@ -80,6 +85,7 @@ export class JobRunner {
     setMaxListeners(0, queue.stop.signal);
     const result = queue.tail.then(() => this.#runIfAllowed(job, queue.stop, arrival));
     queue.tail = result;
+    queue.fetches = job.action === "preposition";
     this.#queues.set(job.trigger, queue);
     return result.finally(() => {
       if (queue.tail === result) this.#queues.delete(job.trigger);
@@ -90,6 +96,11 @@ export class JobRunner {
     this.#queues.get(trigger)?.stop.abort("cancelled");
   }
 
+  /** The coordinator's leases end with the connection. Purges go on. */
+  stopFetching(): void {
+    for (const { fetches, stop } of this.#queues.values()) if (fetches) stop.abort();
+  }
+
   async stop(): Promise<void> {
     const queues = [this.#reset, ...this.#queues.values()];
     this.#queues.clear();
@@ -97,22 +108,26 @@ export class JobRunner {
     await Promise.all(queues.map(({ tail }) => tail));
   }
 
-  async #runIfAllowed(job: Job, stop: AbortController, { missed, onWait }: Arrival): Promise<JobResult | undefined> {
-    if (!job.locations.every((policy) => allows(policy, this.location))) return SKIPPED;
-    if (!job.localWindow) return this.#runToEnd(job, stop.signal);
+  async #runIfAllowed(job: Job, stop: AbortController, arrival: Arrival): Promise<JobResult | undefined> {
+    const { missed, onWait } = arrival;
+    if (job.aboveTier !== undefined && this.config.tier <= job.aboveTier) return SKIPPED;
+    if (!job.locations.every((policy) => allows(policy, this.config.location))) return SKIPPED;
+    if (!job.localWindow) return this.#runToEnd(job, arrival, stop.signal);
     const { start, end } = inZone(job.localWindow, this.timeZone);
     // A purge that the node has missed may have been reported as complete, so it is made up however late.
     const window = missed && job.action !== "preposition" ? { start } : { start, end };
     return within(window, stop.signal, { onWait, onEnd: () => stop.abort("expired") }, () =>
-      this.#runToEnd(job, stop.signal),
+      this.#runToEnd(job, arrival, stop.signal),
     );
   }
 
-  async #runToEnd(job: Job, signal: AbortSignal): Promise<JobResult | undefined> {
+  async #runToEnd(job: Job, { missed, lease }: Arrival, signal: AbortSignal): Promise<JobResult | undefined> {
     const about = { trigger: job.trigger, position: job.position, action: job.action };
     const result = await this.#persist(about, signal, {
       attempt: () =>
-        job.action === "preposition" ? this.#prepositioner.run(job, signal) : this.#remover.run(job, signal),
+        job.action === "preposition"
+          ? this.#prepositioner.run(job, lease, signal)
+          : this.#remover.run(job, missed, signal),
       onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
     });
     if (result) this.log.debug({ ...about, objects: result.objects, bytes: result.bytes }, "job done");
@@ -121,11 +136,14 @@ export class JobRunner {
     return this.index.thread.call("endEarly", job, outcome).catch(() => ({ ...SKIPPED, outcome }));
   }
 
-  async #invalidateEverything(reason: string, signal: AbortSignal): Promise<void> {
+  async #invalidateEverything(reason: string, { delivery }: Welcome, signal: AbortSignal): Promise<void> {
     this.log.warn({ reason }, "invalidating everything in the cache");
     await this.#persist({}, signal, {
       attempt: async () => {
-        await this.#remover.invalidateEverything(signal);
+        await this.#remover.invalidateEverything(
+          delivery.tenants.flatMap(({ hosts }) => hosts),
+          signal,
+        );
         await this.index.thread.call("resetDone");
         this.resetting = undefined;
       },
@@ -150,6 +168,7 @@ export class JobRunner {
         } catch (error) {
           if (signal.aborted) break;
           this.log.error({ ...about, cause: messageOf(error) }, "the cache could not be changed; trying again");
+          if (isDamage(error)) this.index.lostTrack();
           if (++failures >= STUCK_AFTER) {
             onStuck(messageOf(error));
             this.onChange();

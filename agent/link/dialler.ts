@@ -17,7 +17,7 @@ export interface Peer {
   opened(send: Send): Promise<void>;
   /** Called in order, each after the last has resolved. A rejection drops the connection. */
   received(message: CoordinatorMessage, send: Send): Promise<void> | void;
-  closed(): void;
+  closed(refused: boolean): void;
 }
 
 const HANDSHAKE_MS = 10_000;
@@ -67,6 +67,7 @@ export class Dialler {
     };
 
     let silent = 0;
+    let patienceMs = 0;
     const watch = (everyMs: number) =>
       setInterval(() => {
         if (++silent > SILENT_HEARTBEATS) drop("the coordinator has gone silent");
@@ -74,7 +75,10 @@ export class Dialler {
     let watchdog = watch(HANDSHAKE_MS);
     const heard = () => {
       silent = 0;
-      if (welcomedAt !== undefined) this.lastHeard = performance.now();
+      if (welcomedAt === undefined) return;
+      // After a freeze of our own, what we read now was sent long ago, and the coordinator may have given us up since.
+      if (performance.now() - this.lastHeard > patienceMs) drop("nothing was heard for too long");
+      else this.lastHeard = performance.now();
     };
 
     socket.on("open", () => inOrder(() => this.peer.opened(send)));
@@ -86,6 +90,7 @@ export class Dialler {
         if (message?.type === "welcome") {
           clearInterval(watchdog);
           watchdog = watch(message.heartbeatMs);
+          patienceMs = message.heartbeatMs * SILENT_HEARTBEATS;
           this.lastHeard = welcomedAt = performance.now();
           this.trouble = undefined;
           this.log.info({ coordinator: url }, "connected");
@@ -101,7 +106,7 @@ export class Dialler {
     socket.on("error", (error) => drop(messageOf(error)));
     socket.on("close", (code, reason) => {
       clearInterval(watchdog);
-      this.peer.closed();
+      this.peer.closed(code === REFUSED);
       if (welcomedAt !== undefined && performance.now() - welcomedAt > LONGEST_PAUSE_MS) this.#failures = 0;
       this.#lost(`${url}: ${code === REFUSED ? `refused: ${reason}` : (cause ?? "the connection was closed")}`);
     });

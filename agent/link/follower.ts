@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type CoordinatorMessage, type Job, PROTOCOL_VERSION, type Welcome } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
-import type { Cache } from "../caches/cache.js";
+import type { Driver } from "../caches/driver.js";
 import type { AgentConfig } from "../config.js";
 import type { CacheIndex } from "../index/cache-index.js";
 import { JobRunner } from "../jobs/runner.js";
@@ -20,16 +20,18 @@ export class Follower implements Peer {
   #welcome: Welcome | undefined;
   #caughtUp: boolean | undefined;
   #status: { send: Send; last?: string } | undefined;
+  /** The jobs that are waiting for a lease, by position. */
+  readonly #leases = new Map<number, (fetches: number) => void>();
   #timer: NodeJS.Timeout | undefined;
 
   constructor(
     readonly config: AgentConfig,
-    readonly cache: Cache,
+    readonly cache: Driver,
     readonly index: CacheIndex,
     log: Log,
   ) {
     this.#dialler = new Dialler(config.coordinator, config.token, this, log);
-    this.#runner = new JobRunner(cache, index, config.location, log, () => this.#sendStatus());
+    this.#runner = new JobRunner(cache, index, config, log, () => this.#sendStatus());
   }
 
   /** To be called once the index is built: until then the node would only hold triggers up. */
@@ -52,6 +54,7 @@ export class Follower implements Peer {
     const patience = trouble ? graceMs / 2 : heartbeatMs * 2;
     return whyUnready({
       indexing: this.indexing,
+      fault: this.cache.fault,
       caughtUp: this.#caughtUp,
       resetting: this.#runner.resetting,
       stuck: this.#stuck()[0]?.cause,
@@ -82,8 +85,8 @@ export class Follower implements Peer {
     switch (message.type) {
       case "welcome":
         if (message.behind || message.reset) this.#caughtUp = false;
-        await this.#runner.adopt(message);
         this.cache.configure?.(message.delivery);
+        await this.#runner.adopt(message);
         this.#welcome = message;
         this.#caughtUp = !message.behind;
         this.#status = { send };
@@ -96,17 +99,30 @@ export class Follower implements Peer {
       case "cancel":
         return this.#runner.cancel(message.trigger);
       case "settled":
-        return this.index.thread.call("forgetThrough", message.position);
+        // On a full disk the results stay until the next time.
+        return this.index.thread.call("forgetThrough", message.position).catch(() => {});
+      case "grant":
+        return this.#leases.get(message.position)?.(message.fetches);
     }
   }
 
-  closed(): void {
+  closed(refused: boolean): void {
     this.#status = undefined;
+    this.#runner.stopFetching();
+    // Unlike in an outage, triggers are now completing without this node.
+    if (refused) this.#caughtUp = undefined;
   }
 
   #take(job: Job, send: Send): void {
     const { position } = job;
-    const arrival = { missed: !this.#caughtUp, onWait: () => send({ type: "waiting", position }) };
+    const lease = (fetches: number, signal: AbortSignal) =>
+      new Promise<number>((resolve) => {
+        if (signal.aborted) return resolve(0);
+        this.#leases.set(position, resolve);
+        signal.addEventListener("abort", () => resolve(0), { once: true });
+        send({ type: "lease", position, fetches });
+      }).finally(() => this.#leases.delete(position));
+    const arrival = { missed: !this.#caughtUp, lease, onWait: () => send({ type: "waiting", position }) };
     void this.#runner.run(job, arrival).then((result) => result && send({ type: "report", position, ...result }));
   }
 

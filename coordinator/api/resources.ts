@@ -81,7 +81,7 @@ export class Resources {
       else await this.waiting.forTrigger(trigger, enough, seconds, reply);
       trigger = await current();
     }
-    if (this.validators.apply(request, reply, versionOf(trigger, extended)))
+    if (this.validators.apply(request, reply, await this.#versionOf(trigger, extended)))
       return reply.code(304).type(DIALECTS[trigger.dialect].mediaType).send();
     return this.#send(call, trigger, undefined, extended);
   }
@@ -89,7 +89,7 @@ export class Resources {
   /** The answer to a request that has created or changed the trigger. */
   async sendChanged(call: Call, status: number, changed: Trigger, document?: JsonObject): Promise<FastifyReply> {
     const trigger = await withHold(this.store.read, changed);
-    this.validators.apply(call.request, call.reply.code(status), versionOf(trigger));
+    this.validators.apply(call.request, call.reply.code(status), await this.#versionOf(trigger, false));
     return this.#send(call, trigger, document, false);
   }
 
@@ -114,11 +114,16 @@ export class Resources {
 
   /** An extended collection changes whenever one of its members does. `variant` tells the representations apart. */
   async collectionVersion({ tenant }: Call, filter: Filter, variant: string): Promise<Omit<Version, "maxAge">> {
-    const { collections } = this.store.read;
-    const { version, mtime } = await (variant === "extended"
+    const { collections, queue } = this.store.read;
+    const stamp = await (variant === "extended"
       ? collections.anyChange(tenant.name)
       : collections.stamp(tenant.name, filter));
-    return { resource: JSON.stringify(filter) + variant, tag: `${version}-${mtime.toString(36)}-${variant}`, mtime };
+    const mtime = Math.max(stamp.mtime, variant === "extended" ? await queue.lastOpened(tenant.name, Date.now()) : 0);
+    return {
+      resource: JSON.stringify(filter) + variant,
+      tag: `${stamp.version}-${mtime.toString(36)}-${variant}`,
+      mtime,
+    };
   }
 
   /** A collection's URLs, and then the triggers at those URLs, less any that have been deleted in between. */
@@ -129,6 +134,14 @@ export class Resources {
       urls: new LazyArray(() => this.#urls(call, base, filter, listed)),
       triggers: new LazyArray(() => this.#embedded(listed)),
     };
+  }
+
+  /** A trigger that waits for others may show another reason after any of them has changed, or its window has started. */
+  async #versionOf(trigger: Trigger, extended: boolean): Promise<Version> {
+    const version = versionOf(trigger, extended);
+    if (trigger.state !== "pending" || trigger.hold?.kind === "window") return version;
+    const { mtime } = await this.store.read.collections.anyChange(trigger.tenant);
+    return { ...version, mtime: Math.max(mtime, trigger.schedule.window.start ?? 0) };
   }
 
   async *#urls({ tenant }: Call, base: string, filter: Filter, listed: number[]): AsyncGenerator<string> {

@@ -74,11 +74,14 @@ export async function createTrigger(
   return resources.sendChanged(call, 201, trigger, mayHaveChanged && !trigger.deleted ? undefined : reading.document);
 }
 
-/** What holds a pending trigger back is not part of it, so that part of the tag is not compared. */
-function ifMatch({ request }: Call) {
-  const tags = request.headers["if-match"];
-  return (trigger: Trigger) =>
-    tags === undefined || tags.trim() === "*" || tags.includes(`"${versionOf({ ...trigger, hold: undefined }).tag}`);
+/** RFC 9110 §13.1.1 and §13.1.4. What holds a pending trigger back is not part of it, so that part of the tag is not compared. */
+function preconditions({ request }: Call) {
+  const { "if-match": tags, "if-unmodified-since": since } = request.headers;
+  return (trigger: Trigger) => {
+    if (tags === undefined) return !(Date.parse(since ?? "") + 1000 <= trigger.mtime);
+    const current = `"${versionOf({ ...trigger, hold: undefined }).tag}`;
+    return tags.split(",").some((tag) => tag.trim() === "*" || tag.trim().startsWith(current));
+  };
 }
 
 async function changeTrigger({ scheduler, resources }: Services, call: Call): Promise<FastifyReply> {
@@ -94,7 +97,7 @@ async function changeTrigger({ scheduler, resources }: Services, call: Call): Pr
   dialectOf(call, v2.endpoint);
   const changed = await scheduler.change(tenant, name, {
     ...readChange(readJson(request.body)),
-    expects: ifMatch(call),
+    expects: preconditions(call),
   });
   const trigger = await resources.waiting.forTrigger(
     changed,
@@ -133,9 +136,10 @@ export function triggerRoutes(services: Services, endpoint: Endpoint): Route[] {
       url,
       summary: "Delete a trigger, and stop it if it is running",
       answers: { 204: {} },
-      async handle({ tenant, name, reply }) {
-        await services.scheduler.delete(tenant, name);
-        return reply.code(204).send();
+      parameters: ["If-Match"],
+      async handle(call) {
+        await services.scheduler.delete(call.tenant, call.name, preconditions(call));
+        return call.reply.code(204).send();
       },
     },
   ];

@@ -35,7 +35,8 @@ export function addUcdnRoutes(app: FastifyInstance, tenants: Tenants, routes: Ro
   const admitted = new WeakMap<FastifyRequest, Pick<Call, "tenant" | "mediaType">>();
   for (const { method, url, handle } of routes) {
     app.route<{ Params: { name?: string } }>({
-      method,
+      // Fastify's own HEAD routes would give a 304 a Content-Length of 0.
+      method: method === "GET" ? ["HEAD", "GET"] : method,
       url,
       async onRequest(request) {
         const { authorization, "content-type": mediaType } = request.headers;

@@ -48,6 +48,7 @@ function showResult(trigger: Trigger, result: Result, member: Member | undefined
     state,
     "objects-count": result.objects,
     "objects-size": result.bytes,
+    "lower-bound": result.lower_bound ? true : undefined,
     error: result.fault ?? (state === "failed" ? stuck : undefined),
   };
 }

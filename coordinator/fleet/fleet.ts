@@ -16,6 +16,7 @@ import type { NodeRecord } from "../store/nodes.js";
 import type { Store, Tables } from "../store/store.js";
 import { enrol } from "./enrolment.js";
 import type { JobLog } from "./job-log.js";
+import { Allowance } from "./leases.js";
 import { Roster } from "./roster.js";
 import { Session } from "./session.js";
 import type { NodeReport } from "./tally.js";
@@ -38,12 +39,13 @@ export class Fleet {
   #listener: FleetListener | undefined;
   #heartbeat: NodeJS.Timeout | undefined;
   #reports: (NodeReport & { session: Session })[] = [];
+  readonly #allowances = new Map<string, Allowance>();
   #pumpDue = false;
 
   constructor(
     readonly store: Store,
     readonly jobs: JobLog,
-    readonly settings: { graceMs: number; delivery: Delivery },
+    readonly settings: { graceMs: number; delivery: Delivery; fetchesOf(tenant: string): number },
     readonly log: Log,
   ) {
     const silence = Math.max(settings.graceMs, SHORTEST_SILENCE_MS);
@@ -109,7 +111,7 @@ export class Fleet {
 
     let reset: string | undefined;
     const welcome = async () => {
-      reset = await this.store.write((tx) => enrol(tx, hello, record));
+      reset = await this.store.write((tx) => enrol(tx, hello, record, this.roster.absent()));
       const { graceMs, delivery } = this.settings;
       const timing = { graceMs, heartbeatMs: this.#heartbeatMs };
       await session.welcome({
@@ -128,6 +130,8 @@ export class Fleet {
     return (message) => {
       session.heard();
       if (message.type === "report") this.#reported(session, message);
+      if (message.type === "lease")
+        session.lease(message.position, message.fetches, (tenant) => this.#allowanceOf(tenant));
       if (message.type === "waiting") {
         session.outbox.park(message.position);
         this.#attendanceChanged();
@@ -138,6 +142,13 @@ export class Fleet {
     };
   }
 
+  #allowanceOf(tenant: string): Allowance {
+    const allowance =
+      this.#allowances.get(tenant) ?? new Allowance(this.settings.fetchesOf(tenant), () => this.roster.members.size);
+    this.#allowances.set(tenant, allowance);
+    return allowance;
+  }
+
   #statusChanged(record: NodeRecord, session: Session, status: Status): void {
     const wasStuck = JSON.stringify(session.status?.stuck ?? []);
     session.status = status;
@@ -146,6 +157,7 @@ export class Fleet {
   }
 
   #left(record: NodeRecord, session: Session): void {
+    session.endLease();
     if (!this.#listener || this.roster.members.get(record.id)?.session !== session) return;
     const silentFor = performance.now() - session.lastHeard;
     record.lastSeen = Math.round(Date.now() - silentFor);
@@ -158,6 +170,7 @@ export class Fleet {
   #reported(session: Session, report: Report): void {
     const job = session.outbox.reported(report.position);
     if (!job) throw new Error(`it reported job ${report.position} out of turn`);
+    session.endLease(report.position);
     if (this.#reports.push({ node: session.hello.node, job, report, session }) === 1)
       setImmediate(() => this.#passOn());
   }

@@ -2,7 +2,7 @@ import { type IncomingMessage, type Server, STATUS_CODES } from "node:http";
 import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
 import { messageOf } from "../../shared/errors.js";
-import { decodeFromAgent, PROTOCOL_VERSION, REFUSED } from "../../shared/link/messages.js";
+import { decodeFromAgent, PROTOCOL_VERSION, REFUSED, versionFault } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
 import type { Credentials } from "../credentials.js";
 import type { Fleet } from "./fleet.js";
@@ -35,12 +35,8 @@ function attend(socket: WebSocket, fleet: Fleet, log: Log): void {
       if (!message) return;
       if (handle) return handle(message);
       if (message.type !== "hello") throw new Error("its first message is not a hello");
-      if (message.protocol > PROTOCOL_VERSION) {
-        return socket.close(
-          REFUSED,
-          `the agent speaks protocol ${message.protocol}; upgrade the coordinator, which speaks ${PROTOCOL_VERSION}`,
-        );
-      }
+      const fault = versionFault(PROTOCOL_VERSION, message.protocol);
+      if (fault) return socket.close(REFUSED, fault);
       handle = fleet.join(socket, message);
       if (handle) clearTimeout(impatience);
     } catch (error) {

@@ -1,4 +1,5 @@
-import type { JobHead, Lane } from "../store/jobs.js";
+import type { JobHead } from "../store/jobs.js";
+import type { Lane } from "../store/schema.js";
 
 /** How many unreported jobs a node may have: in each of a tenant's lanes, and of one trigger. */
 const WINDOWS: Record<Lane, { lane: number; trigger: number }> = {
@@ -50,11 +51,17 @@ export class Outbox {
     return this.#triggers.get(trigger)?.parked ?? false;
   }
 
+  /** A job that has been sent and not reported. */
+  sentJob(position: number): JobHead | undefined {
+    const job = this.#owed.get(position);
+    return job && this.#triggers.get(job.trigger)?.sent.includes(job) ? job : undefined;
+  }
+
   /** For the trigger of a job that has been sent. */
   park(position: number): void {
-    const job = this.#owed.get(position);
+    const job = this.sentJob(position);
     const queue = job && this.#triggers.get(job.trigger);
-    if (!job || !queue?.sent.includes(job) || queue.parked) return;
+    if (!job || !queue || queue.parked) return;
     queue.parked = true;
     this.#laneOf(job).inFlight -= queue.sent.length;
     this.#laneOf(job).turns.delete(queue);

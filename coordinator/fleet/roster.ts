@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { allows, type LocationPolicy } from "../../shared/policy/location.js";
 import type { JobHead } from "../store/jobs.js";
 import type { NodeRecord } from "../store/nodes.js";
 import type { Session } from "./session.js";
@@ -64,8 +65,21 @@ export class Roster {
     }));
   }
 
-  timeZones(): string[] {
-    return [...new Set([...this.members.values()].flatMap(({ record }) => record.timeZone ?? []))];
+  absent(): string[] {
+    return [...this.members].filter(([, { session }]) => !session).map(([node]) => node);
+  }
+
+  /** A node's tier, if there are nodes beyond it, which may fill from it. */
+  shieldTier(node: string): number | undefined {
+    const tier = this.members.get(node)?.record.tier ?? 0;
+    return [...this.members.values()].some(({ record }) => record.tier > tier) ? tier : undefined;
+  }
+
+  timeZones(policies: readonly LocationPolicy[]): string[] {
+    const allowed = [...this.members.values()].filter(({ record }) =>
+      policies.every((policy) => allows(policy, record.location)),
+    );
+    return [...new Set(allowed.flatMap(({ record }) => record.timeZone ?? []))];
   }
 
   /** A job goes to a tier once those nearer the origin have finished it, so that an edge cannot refill from a stale shield. */

@@ -10,6 +10,7 @@ import {
 import type { Log } from "../../shared/log.js";
 import type { JobHead } from "../store/jobs.js";
 import type { JobLog } from "./job-log.js";
+import type { Allowance } from "./leases.js";
 import { Outbox } from "./outbox.js";
 
 /** A node that owes more than this is given the rest from the store as it works them off. */
@@ -31,6 +32,8 @@ export class Session {
   #sending: Promise<void> = Promise.resolve();
   #silentBeats = 0;
   #settled = 0;
+  /** By position: what ends each job's lease. */
+  readonly #leases = new Map<number, () => void>();
 
   constructor(
     readonly socket: WebSocket,
@@ -67,6 +70,25 @@ export class Session {
   withdraw(seq: number, trigger: string): void {
     this.outbox.withdraw(seq);
     if (this.outbox.isRunning(seq)) this.#send({ type: "cancel", trigger });
+  }
+
+  lease(position: number, wanted: number, allowanceOf: (tenant: string) => Allowance): void {
+    const job = this.outbox.sentJob(position);
+    if (!job) throw new Error(`it asked for a lease for job ${position}, which it does not have`);
+    // A job that is tried again asks again.
+    this.endLease(position);
+    const allowance = allowanceOf(job.tenant);
+    const lease = { wanted, granted: (fetches: number) => this.#send({ type: "grant", position, fetches }) };
+    this.#leases.set(position, () => allowance.end(lease));
+    allowance.ask(lease);
+  }
+
+  /** Of one job, or of all. */
+  endLease(position?: number): void {
+    for (const one of position === undefined ? [...this.#leases.keys()].reverse() : [position]) {
+      this.#leases.get(one)?.();
+      this.#leases.delete(one);
+    }
   }
 
   /** Sends whatever can be sent now. */

@@ -20,23 +20,33 @@ export function withReport(result: Result, report: Report, lastPosition: number)
     position: report.position,
     behind: caughtUp ? 0 : result.behind,
     skipped: Number(report.outcome === "skipped"),
+    lower_bound: report.lowerBound ? 1 : result.lower_bound,
     objects: result.objects + report.objects,
     bytes: result.bytes + report.bytes,
     fault: result.fault ?? (failure ? `${failure.url}: ${failure.cause}` : expiry),
   };
 }
 
-export const NO_TOTALS: Totals = { objects: 0, bytes: 0, nodes: 0, nodesSkipped: 0, nodesRun: 0, nodesBehind: 0 };
+export const NO_TOTALS: Totals = {
+  objects: 0,
+  bytes: 0,
+  nodes: 0,
+  nodesSkipped: 0,
+  nodesRun: 0,
+  nodesBehind: 0,
+  nodesInexact: 0,
+};
 
 export function totalsOf(results: Iterable<Result>): Totals {
   const totals = { ...NO_TOTALS };
-  for (const { objects, bytes, skipped, position, behind } of results) {
+  for (const { objects, bytes, skipped, position, behind, lower_bound } of results) {
     totals.objects += objects;
     totals.bytes += bytes;
     totals.nodes += Number(objects > 0);
     totals.nodesSkipped += skipped;
     totals.nodesRun += Number(position > 0 && !skipped);
     totals.nodesBehind += behind;
+    totals.nodesInexact += lower_bound;
   }
   return totals;
 }

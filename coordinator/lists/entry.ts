@@ -9,6 +9,7 @@ export const LONGEST_ENTRY = 65_536;
  * a mistake than a relative URL, and taking it for one would purge nothing without a word. Throws `UrlError`.
  */
 export function entryUrl(text: string, list: WebUrl | undefined): WebUrl {
-  if (/\t|\s["']?https?:\/\//i.test(text)) throw new UrlError(`${quote(text)} holds more than one URL or column`);
+  if (/\t|\s["']?https?:\/\/|^[^?]*[,;]"?https?:\/\//i.test(text))
+    throw new UrlError(`${quote(text)} holds more than one URL or column`);
   return (list && /^\.{0,2}\//.test(text) && resolveUrl(text, list)) || parseUrl(text);
 }

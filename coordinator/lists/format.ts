@@ -74,3 +74,27 @@ export function refuseImpostor(start: string, expected: string): void {
     throw new ListError(`it is an HTML page, where ${expected} was expected`, line);
   }
 }
+
+/** Lets a manifest give all that can be read of it, before it fails with the first flaw that was met. */
+export class Flaws {
+  #first: ListError | undefined;
+
+  /** Undefined if the work meets a flaw. A limit is no flaw: it ends the reading at once. */
+  despite<T>(work: () => T): T | undefined {
+    try {
+      return work();
+    } catch (error) {
+      if (!(error instanceof ListError) || error.code !== "econtent") throw error;
+      this.#first ??= error;
+      return undefined;
+    }
+  }
+
+  note(flaw: ListError): void {
+    this.#first ??= flaw;
+  }
+
+  throwFirst(): void {
+    if (this.#first) throw this.#first;
+  }
+}

@@ -1,6 +1,7 @@
 import HLS from "hls-parser";
 import { quote } from "../../shared/errors.js";
 import {
+  Flaws,
   ListError,
   type ManifestFormat,
   type ManifestInput,
@@ -13,8 +14,13 @@ import {
 const PLAYLIST_TAGS = new Set(["EXT-X-MEDIA", "EXT-X-I-FRAME-STREAM-INF", "EXT-X-IMAGE-STREAM-INF"]);
 
 function attributesOf(list: string): Map<string, string> {
-  const pairs = list.matchAll(/(?:^|,)\s*([\w-]+)\s*=\s*(?:"([^"]*)"|([^,]*))/g);
-  return new Map([...pairs].map(([, name = "", quoted, plain = ""]) => [name.toUpperCase(), quoted ?? plain.trim()]));
+  const pairs = list.matchAll(/(?<![\w-])([\w-]+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^,]*))/g);
+  return new Map(
+    [...pairs].map(([, name = "", double, single, plain = ""]) => [
+      name.toUpperCase(),
+      double ?? single ?? plain.trim(),
+    ]),
+  );
 }
 
 function queryParameter(query: string, name: string): string | undefined {
@@ -32,23 +38,26 @@ class Tidied {
   readonly media = ["#EXTM3U", "#EXT-X-TARGETDURATION:1"];
   readonly uris: { text: string; line: number }[] = [];
   readonly variables = new Map<string, string>();
+  readonly flaws = new Flaws();
   #variantAt: number | undefined;
 
   constructor(readonly input: ManifestInput) {
     for (const [index, written] of input.text.split(/\r\n?|\n/).entries()) {
       const line = written.trim();
       const [, tag, attributes = ""] = /^#(EXT[\w-]*)\s*:?(.*)/s.exec(line) ?? [];
-      if (tag) this.#tag(tag, attributes, index + 1);
-      else if (line !== "" && line !== "\x1a" && !line.startsWith("#")) this.#uriLine(line, index + 1);
+      if (tag) this.flaws.despite(() => this.#tag(tag, attributes, index + 1));
+      else if (line !== "" && line !== "\x1a" && !line.startsWith("#"))
+        this.flaws.despite(() => this.#uriLine(line, index + 1));
     }
-    if (this.#variantAt) throw new ListError("EXT-X-STREAM-INF is not followed by a URI", this.#variantAt);
+    if (this.#variantAt) this.flaws.note(new ListError("EXT-X-STREAM-INF is not followed by a URI", this.#variantAt));
   }
 
   #uriLine(text: string, line: number): void {
-    if (text.startsWith("<")) throw new ListError(`${quote(text)} is not a URI`, line);
-    if (this.#variantAt) this.master.push("#EXT-X-STREAM-INF:BANDWIDTH=1", this.#keep(text, line));
-    else this.media.push("#EXTINF:1,", this.#keep(text, line));
+    const isVariant = this.#variantAt !== undefined;
     this.#variantAt = undefined;
+    if (text.startsWith("<")) throw new ListError(`${quote(text)} is not a URI`, line);
+    if (isVariant) this.master.push("#EXT-X-STREAM-INF:BANDWIDTH=1", this.#keep(text, line));
+    else this.media.push("#EXTINF:1,", this.#keep(text, line));
   }
 
   #tag(tag: string, list: string, line: number): void {
@@ -102,13 +111,13 @@ function parse(lines: string[]) {
 }
 
 function* references(tidied: Tidied): Generator<Reference> {
-  const { input, uris, variables } = tidied;
+  const { input, uris, variables, flaws } = tidied;
   const seen = new Set<string>();
   function* resolved(place: string | undefined, rest?: Omit<Reference, "url">): Generator<Reference> {
     const uri = uris[Number(place) - 1];
     if (!uri || seen.has(uri.text)) return;
     seen.add(uri.text);
-    const url = resolveAt(uri.text, input.url, uri.line);
+    const url = flaws.despite(() => resolveAt(uri.text, input.url, uri.line));
     if (url) yield { url, ...rest };
   }
 
@@ -122,6 +131,7 @@ function* references(tidied: Tidied): Generator<Reference> {
     for (const { uri } of segment.parts) yield* resolved(uri);
     if (!segment.gap) yield* resolved(segment.uri);
   }
+  flaws.throwFirst();
 }
 
 /** HTTP Live Streaming (RFC 8216 and its second edition). */

@@ -9,10 +9,20 @@ import { manifestReader } from "./manifest-reader.js";
 
 type Reader = ReturnType<typeof manifestReader>;
 
-/** Parsing more than this would hold up the API, so it is done on a thread, whose memory is limited too. */
-const LONGEST_INLINE = 128 * 1024;
 const THREAD_HEAP_MB = 1024;
 const parsing = new Slots(2);
+
+/**
+ * Whether a manifest can be read without holding up the API. Any other is read on a thread, whose memory is limited too.
+ * Each track may inherit every element, under every base, so even a short one can be heavy.
+ */
+function isLight(text: string): boolean {
+  if (text.length > 128 * 1024 || /[<:]Pattern\b/.test(text)) return false;
+  const [tracks = 0, bases = 0, elements = 0] = [/[<:](?:Representation|QualityLevel)\b/g, /[<:]BaseURL\b/g, /</g].map(
+    (one) => text.match(one)?.length,
+  );
+  return tracks * (elements + Math.min(bases ** 3, 256)) < 100_000;
+}
 
 function asListError(error: unknown): ListError {
   if (error instanceof ListError) return error;
@@ -33,8 +43,7 @@ export async function* readManifest(
   let thread: Thread<Reader> | undefined;
   const stop = () => void thread?.close();
   const open = () => {
-    const length = [...input.parts.values()].reduce((sum, part) => sum + (part?.length ?? 0), input.text.length);
-    if (length <= LONGEST_INLINE) return inline.open(type, input);
+    if (isLight([input.text, ...input.parts.values()].join(""))) return inline.open(type, input);
     return parsing.run(() => {
       signal.throwIfAborted();
       const resourceLimits = { maxOldGenerationSizeMb: THREAD_HEAP_MB };

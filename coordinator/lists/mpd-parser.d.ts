@@ -3,6 +3,8 @@ declare module "mpd-parser" {
   export interface XmlNode {
     nodeType: number;
     localName: string;
+    prefix: string | null;
+    namespaceURI?: string | null;
     lineNumber?: number;
     textContent: string;
     firstChild: XmlNode | null;

@@ -1,4 +1,4 @@
-import { messageOf } from "../../shared/errors.js";
+import { messageOf, quote } from "../../shared/errors.js";
 import type { WebUrl } from "../../shared/match/url.js";
 import { entryUrl, LONGEST_ENTRY } from "./entry.js";
 import { ListError, type Reference, refuseImpostor, type StreamFormat } from "./format.js";
@@ -7,6 +7,12 @@ function readLine(written: string, line: number, list: WebUrl | undefined): Refe
   const text = written.includes("#") ? written.replace(/(?:^|\s)#.*/s, "").trim() : written.trim();
   // Old Windows programs end a file with Ctrl-Z.
   if (text === "" || text === "\x1a") return undefined;
+  if (/\s#(?:\d|\S+\.\w+\s*$)/.test(written.trim())) {
+    return new ListError(
+      `${quote(written.trim())}: the "#" may start a comment, or be part of the name; write "# " or %23`,
+      line,
+    );
+  }
   try {
     // A spreadsheet puts quotes around a cell that has a comma in it.
     return { url: entryUrl(text.startsWith('"') && text.endsWith('"') ? text.slice(1, -1).trim() : text, list) };

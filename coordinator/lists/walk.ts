@@ -80,7 +80,8 @@ export class ListWalk {
         findings.push(...this.#found(reference));
         continue;
       }
-      const name = `${reference.type} ${keyFor(reference.url)}`;
+      // With other variables to import, a playlist may name other objects.
+      const name = `${reference.type} ${keyFor(reference.url)} ${JSON.stringify([...(reference.variables ?? [])])}`;
       if (this.#walked.has(name)) continue;
       if (this.#walked.size >= this.limits["max-lists"])
         throw new OverLimit(`lists.max-lists (${this.limits["max-lists"]}) lists`);
@@ -165,7 +166,7 @@ export class ListWalk {
         parts.push(() => [failure, ...this.#found(object, true)]);
       });
       if (!part) return null;
-      parts.push(() => this.#found(object));
+      parts.push(() => [...this.#found({ ...object, url: part.url }), ...this.#found(object, true)]);
       bytesLeft -= part.text.length;
       if (bytesLeft < 0)
         throw new ListError("with its remote parts it is larger than lists.max-manifest-size", undefined, "ereject");

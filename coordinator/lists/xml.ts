@@ -3,7 +3,7 @@ import sax from "sax";
 import { quote } from "../../shared/errors.js";
 import { ListError, refuseImpostor } from "./format.js";
 
-/** Names are without their namespace prefixes, but for `xlink:href`, which is kept under that name. */
+/** An element's name is without its prefix, and children from other namespaces are left out. */
 export interface Element {
   name: string;
   line: number | undefined;
@@ -34,10 +34,12 @@ function checkWellFormed(xml: string): void {
   parser.write("</MPD>").close();
 }
 
-function convert(node: XmlNode): Element {
+function convert(node: XmlNode, isWrapper = false): Element {
   const children: Element[] = [];
   for (let child = node.firstChild; child; child = child.nextSibling) {
-    if (child.nodeType === ELEMENT) children.push(convert(child));
+    const isForeign =
+      !isWrapper && child.prefix && child.prefix !== node.prefix && child.namespaceURI !== node.namespaceURI;
+    if (child.nodeType === ELEMENT && !isForeign) children.push(convert(child));
   }
   const attributes = new Map<string, string>();
   for (const { name, value } of Array.from(node.attributes)) {
@@ -63,7 +65,7 @@ export function readXml(text: string, expected: string): Element[] {
   // The reader takes no root but a plain MPD, so every document gets one around it.
   const xml = `<MPD>${body}</MPD>`;
   checkWellFormed(xml);
-  return convert(stringToMpdXml(xml)).children;
+  return convert(stringToMpdXml(xml), true).children;
 }
 
 export function readXmlRoot(text: string, name: string, expected: string): Element {

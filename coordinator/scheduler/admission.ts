@@ -49,6 +49,6 @@ export function objections(request: TriggerRequest, tenant: Tenant, tenants: Ten
       one.kind === "search"
         ? faultsOfSearch(one.search, tenant, tenants)
         : faultsOfObjects(one.objects, tenant, tenants);
-    return faults.map((fault) => ({ ...fault, spec }));
+    return faults.map((fault) => ({ ...fault, cause: `${one.field}: ${fault.cause}`, spec }));
   });
 }

@@ -8,8 +8,8 @@ import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenants.js";
 import { Cutter } from "./cutter.js";
-import { Denial } from "./denial.js";
-import { queued, scheduleOf, widerSurroundings } from "./schedule.js";
+import { Denial, outdated } from "./denial.js";
+import { queued, scheduleOf, widerSurroundings, type Zones } from "./schedule.js";
 import { withdrawn } from "./settlement.js";
 import type { Starter } from "./starter.js";
 
@@ -22,9 +22,18 @@ export interface Change {
 }
 
 const FIXED = ["action", "cdn-path"];
+const KNOWN = ["specs", "extensions", "labels", ...FIXED];
+
+/** An ended trigger that the uCDN no longer wants. Nodes that were away are spared a preposition, but never a purge. */
+export function abandoned(trigger: Trigger): Trigger {
+  return trigger.action === "preposition" && trigger.totals.nodesBehind > 0 && !trigger.withdrawn
+    ? withdrawn(trigger)
+    : trigger;
+}
 
 /** The trigger with its work stopped. One that was running stays `cancelling` until the nodes have stopped too. */
 export function cancelled(trigger: Trigger): Trigger {
+  if (trigger.state === "processed") return abandoned(trigger);
   if (trigger.state !== "pending" && trigger.state !== "active") return trigger;
   const errors = [...trigger.errors, { code: "ecancelled" as const, cause: "the uCDN cancelled it" }];
   return { ...withdrawn(trigger), errors, state: trigger.state === "pending" ? "cancelled" : "cancelling" };
@@ -41,15 +50,15 @@ function stateConflict({ state }: Trigger, wanted: State | undefined, changed: s
 /** Makes a change whole, or gives the reason for making none of it. */
 export async function amend(
   tx: Tables,
-  { starter, tenant, zones }: { starter: Starter; tenant: Tenant; zones: () => string[] },
+  { starter, tenant, zones }: { starter: Starter; tenant: Tenant; zones: Zones },
   before: Trigger,
   { attributes, state, expects }: Change,
 ): Promise<Trigger | Denial> {
-  if (!expects(before)) return new Denial("outdated", "If-Match: the trigger has changed since");
+  if (!expects(before)) return outdated();
   const stored = (await tx.triggers.document(before.seq)) ?? {};
-  const changed = Object.keys(attributes).filter(
-    (name) => !isDeepStrictEqual(attributes[name] ?? [], stored[name] ?? []),
-  );
+  // Unknown attributes are never an error (§4): they are kept while the trigger can be changed, and else ignored.
+  const heeded = Object.keys(attributes).filter((name) => before.state === "pending" || KNOWN.includes(name));
+  const changed = heeded.filter((name) => !isDeepStrictEqual(attributes[name] ?? [], stored[name] ?? []));
   const conflict = stateConflict(before, state, changed);
   if (conflict) return new Denial("conflict", conflict);
   const fixed = changed.find((name) => FIXED.includes(name));

@@ -13,3 +13,7 @@ export class Denial extends Error {
 export function noSuchTrigger(id: string): Denial {
   return new Denial("absent", `there is no trigger ${quote(id)}: it may have been deleted, or have expired`);
 }
+
+export function outdated(): Denial {
+  return new Denial("outdated", "the trigger has changed since the version that If-Match or If-Unmodified-Since names");
+}

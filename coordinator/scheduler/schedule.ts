@@ -6,6 +6,9 @@ import type { TriggerRequest } from "../../shared/trigger/trigger.js";
 import type { Tables } from "../store/store.js";
 import type { Schedule, Trigger } from "../store/trigger.js";
 
+/** The time zones of the nodes that these policies allow. */
+export type Zones = (policies: TriggerRequest["locations"]) => string[];
+
 export const UNSCHEDULED: Schedule = { priority: 0, window: {}, prerequisites: [] };
 
 /** The host is not compared, since a coordinator may be reached under several names. */
@@ -21,8 +24,8 @@ export function queued({ id, state, schedule }: Trigger): Queued {
 export async function scheduleOf(
   tx: Tables,
   tenant: string,
-  { time, execution }: TriggerRequest,
-  zones: () => string[],
+  { time, execution, locations }: TriggerRequest,
+  zones: Zones,
 ): Promise<Schedule | TriggerError> {
   const prerequisites = new Set<string>();
   for (const url of execution?.prerequisites ?? []) {
@@ -39,7 +42,7 @@ export async function scheduleOf(
   return {
     priority: execution?.priority ?? 0,
     prerequisites: [...prerequisites],
-    window: overlap(time?.window, time?.local && acrossZones(time.local, zones())),
+    window: overlap(time?.window, time?.local && acrossZones(time.local, zones(locations))),
     deadline: time?.window.end,
     timeExtension: time?.extension,
   };

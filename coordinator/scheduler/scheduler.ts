@@ -13,13 +13,13 @@ import { inPieces } from "../store/schema.js";
 import type { Store, Tables } from "../store/store.js";
 import type { NewTrigger, Trigger } from "../store/trigger.js";
 import type { Tenant, Tenants } from "../tenants.js";
-import { amend, type Change, cancelled } from "./amendment.js";
+import { abandoned, amend, type Change, cancelled } from "./amendment.js";
 import { Chore } from "./chore.js";
 import { Cutter } from "./cutter.js";
-import { Denial, noSuchTrigger } from "./denial.js";
+import { Denial, noSuchTrigger, outdated } from "./denial.js";
 import { Expansions } from "./expansions.js";
 import { sweep } from "./retention.js";
-import { queued, scheduleOf, surroundings, UNSCHEDULED } from "./schedule.js";
+import { queued, scheduleOf, surroundings, UNSCHEDULED, type Zones } from "./schedule.js";
 import { Settlement, withdrawn } from "./settlement.js";
 import { expired, failed, Starter } from "./starter.js";
 
@@ -56,7 +56,7 @@ export class Scheduler implements FleetListener {
   readonly #expansions: Expansions;
   readonly #starter: Starter;
   readonly #chores: Record<"queue" | "review" | "sweep", Chore>;
-  readonly #zones = () => this.fleet.roster.timeZones();
+  readonly #zones: Zones = (policies) => this.fleet.roster.timeZones(policies);
 
   constructor(
     config: CoordinatorConfig,
@@ -136,10 +136,13 @@ export class Scheduler implements FleetListener {
     return this.#followUp(tenant, triggers);
   }
 
-  /** A trigger that is running is stopped; one that has ended keeps its jobs in the log. */
-  async delete(tenant: Tenant, id: string): Promise<void> {
-    await this.#writeTo(tenant, [id], (tx, trigger) => {
-      const stopped: Trigger = hasEnded(trigger.state) ? trigger : { ...withdrawn(trigger), state: "cancelled" };
+  /** A trigger that is running is stopped; a purge that has ended keeps its jobs in the log. */
+  async delete(tenant: Tenant, id: string, expects: Change["expects"]): Promise<void> {
+    await this.#writeTo(tenant, [id], async (tx, trigger) => {
+      if (!expects(trigger)) return outdated();
+      const stopped: Trigger = hasEnded(trigger.state)
+        ? abandoned(trigger)
+        : { ...withdrawn(trigger), state: "cancelled" };
       return tx.triggers.update(trigger, { ...stopped, deleted: true });
     });
   }

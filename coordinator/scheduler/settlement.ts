@@ -7,6 +7,7 @@ import { type NodeReport, totalsOf, withReport } from "../fleet/tally.js";
 import { emptyResult, type Result } from "../store/results.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
+import { echo } from "./echo.js";
 import { type FailedObject, withFailures } from "./failures.js";
 import { verdictOn } from "./verdict.js";
 
@@ -84,6 +85,9 @@ export class Settlement {
     for (const { node, job, report } of reports) {
       const result = withReport(sheet.get(node), report, trigger.lastPosition);
       if (!result) continue;
+      const caughtUp = sheet.get(node).behind && !result.behind && !result.skipped && trigger.action !== "preposition";
+      const tier = caughtUp ? this.roster.shieldTier(node) : undefined;
+      if (tier !== undefined) await echo(tx, trigger, tier);
       sheet.set(result);
       for (const { url, code, cause } of report.failures)
         failures.push({ code, cause, spec: job.spec ?? undefined, object: { url: parseUrl(url) } });

@@ -1,10 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { sql } from "kysely";
 import type { Counters } from "./counters.js";
-import type { Db } from "./schema.js";
-
-/** Jobs in one of a tenant's lanes never wait for those in another. */
-export type Lane = "quick" | "bulk" | "preposition";
+import type { Db, Lane } from "./schema.js";
 
 /** All that delivery needs to know of a job, but for its message. */
 export interface JobHead {
@@ -42,6 +39,15 @@ export class Jobs {
   async message(position: number): Promise<string | undefined> {
     return (await this.db.selectFrom("jobs").select("message").where("position", "=", position).executeTakeFirst())
       ?.message;
+  }
+
+  of(trigger: number): Promise<Pick<JobHead, "position" | "lane">[]> {
+    return this.db
+      .selectFrom("jobs")
+      .select(["position", "lane"])
+      .where("trigger", "=", trigger)
+      .orderBy("position")
+      .execute();
   }
 
   /** The jobs that a node has not reported: those of active triggers, and of ended ones that it is behind on. */

@@ -68,6 +68,7 @@ const MIGRATIONS = [
      position BIGINT NOT NULL,
      behind INTEGER NOT NULL,
      skipped INTEGER NOT NULL,
+     lower_bound INTEGER NOT NULL,
      objects BIGINT NOT NULL,
      bytes BIGINT NOT NULL,
      fault TEXT,

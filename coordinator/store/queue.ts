@@ -77,6 +77,12 @@ export class Queue {
     return (await above.orderBy("opens_at", "desc").limit(1).executeTakeFirst())?.trigger;
   }
 
+  /** When the window of a pending trigger last started; 0 if none has. */
+  async lastOpened(tenant: string, now: number): Promise<number> {
+    const opened = this.#of(tenant).select("opens_at").where("opens_at", "<=", now);
+    return (await opened.orderBy("opens_at", "desc").limit(1).executeTakeFirst())?.opens_at ?? 0;
+  }
+
   /** Those that wait for a trigger, directly or through others. */
   async dependants(seq: number): Promise<number[]> {
     const { rows } = await sql<{ seq: number }>`

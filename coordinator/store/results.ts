@@ -8,10 +8,10 @@ import { type Db, inPieces, type Schema } from "./schema.js";
 export type Result = Schema["results"];
 
 export function emptyResult(trigger: number, node: string): Result {
-  return { trigger, node, position: 0, behind: 0, skipped: 0, objects: 0, bytes: 0, fault: null };
+  return { trigger, node, position: 0, behind: 0, skipped: 0, lower_bound: 0, objects: 0, bytes: 0, fault: null };
 }
 
-const CHANGING = ["position", "behind", "skipped", "objects", "bytes", "fault"] as const;
+const CHANGING = ["position", "behind", "skipped", "lower_bound", "objects", "bytes", "fault"] as const;
 const FROM_NEW_ROW = Object.fromEntries(CHANGING.map((column) => [column, sql.ref(`excluded.${column}`)]));
 
 export class Results {

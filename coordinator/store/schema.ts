@@ -2,6 +2,9 @@ import type { Kysely } from "kysely";
 import type { DialectName } from "../../shared/dialects/table.js";
 import type { State } from "../../shared/trigger/trigger.js";
 
+/** Jobs in one of a tenant's lanes never wait for those in another. */
+export type Lane = "quick" | "bulk" | "preposition";
+
 /** The tables as the last migration leaves them. Flags are 0 or 1; times are milliseconds since the epoch. */
 export interface Schema {
   counters: { name: string; value: number };
@@ -29,7 +32,7 @@ export interface Schema {
   queue: { trigger: number; tenant: string; priority: number; blocked: number; opens_at: number; closes_at: number };
   prerequisites: { prerequisite: number; trigger: number };
   idempotency: { trigger: number; tenant: string; key: string; digest: string };
-  jobs: { position: number; trigger: number; lane: string; spec: number | null; message: string };
+  jobs: { position: number; trigger: number; lane: Lane; spec: number | null; message: string };
   nodes: { id: string; connected: number; reset: string | null; detail: string };
   results: {
     trigger: number;
@@ -37,6 +40,7 @@ export interface Schema {
     position: number;
     behind: number;
     skipped: number;
+    lower_bound: number;
     objects: number;
     bytes: number;
     fault: string | null;

@@ -26,13 +26,15 @@ export class Triggers {
     return { ...trigger, seq: await this.counters.next("trigger"), id: randomUUID(), version: 1 };
   }
 
-  async insert(given: Trigger, document: JsonObject): Promise<Trigger> {
+  /** One that no uCDN sees has no document. */
+  async insert(given: Trigger, document: JsonObject | undefined): Promise<Trigger> {
     const trigger = { ...given, endedAt: hasEnded(given.state) ? given.mtime : undefined };
     await this.db.insertInto("triggers").values(toRow(trigger)).execute();
-    await this.db
-      .insertInto("documents")
-      .values({ trigger: trigger.seq, body: JSON.stringify(document) })
-      .execute();
+    if (document)
+      await this.db
+        .insertInto("documents")
+        .values({ trigger: trigger.seq, body: JSON.stringify(document) })
+        .execute();
     await this.#moved(undefined, trigger);
     return trigger;
   }
@@ -147,6 +149,7 @@ export class Triggers {
       .selectFrom("triggers")
       .selectAll()
       .where("deleted", "=", 1)
+      .where("ended_at", "is not", null)
       .where(({ or, eb }) => or([eb("nodes_behind", "=", 0), eb("ended_at", "<", time)]));
     return (await query.limit(limit).execute()).map(fromRow);
   }

@@ -34,9 +34,14 @@ function read(file: string): string {
 export function readConfigFile(file: string): object {
   const lineCounter = new LineCounter();
   // The library's own messages quote the line, which may hold a token.
-  const document = parseDocument(read(file), { lineCounter, prettyErrors: false, merge: true });
+  const text = read(file);
+  const document = parseDocument(text, { lineCounter, prettyErrors: false, merge: true });
   const [fault] = document.errors;
-  if (fault) throw new ConfigError(`line ${lineCounter.linePos(fault.pos[0]).line}: ${fault.message}`);
+  if (fault) {
+    const advice =
+      text[fault.pos[0] - 1] === "$" ? "inside { } or [ ], a variable must stand in quotes" : fault.message;
+    throw new ConfigError(`line ${lineCounter.linePos(fault.pos[0]).line}: ${advice}`);
+  }
   let settings: unknown;
   try {
     settings = withEnvironment(document.toJS(), []);

@@ -38,7 +38,10 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
 
 /** A string that `read` turns into a value; `expected` says what is wanted when it cannot. */
 export function written<T>(expected: string, read: (text: string) => T | undefined) {
-  const error = (issue: { input?: unknown }) => (issue.input === undefined ? undefined : `must be ${expected}`);
+  const error = (issue: { input?: unknown }) =>
+    issue.input === undefined
+      ? undefined
+      : `must be ${expected}${typeof issue.input === "number" && read(String(issue.input)) ? ": put it in quotes" : ""}`;
   return z.string({ error }).transform((text, context) => {
     const value = read(text.trim());
     if (value === undefined) context.addIssue({ code: "custom", message: `${quote(text)} is not ${expected}` });
@@ -68,6 +71,13 @@ export const size = withUnit(
   { b: 1, kb: 1e3, mb: 1e6, gb: 1e9, tb: 1e12, kib: 2 ** 10, mib: 2 ** 20, gib: 2 ** 30, tib: 2 ** 40 },
   Number.MAX_SAFE_INTEGER,
 );
+
+/** In bytes a second. */
+export const rate = written("a rate such as 50MB/s or 400Mbit/s", (text) => {
+  const [, amount = "", bits] = /^(.*?)(?:(bit)|B)\/s$/.exec(text) ?? [];
+  const bytes = size.safeParse(`${amount}B`).data;
+  return bytes ? bytes / (bits ? 8 : 1) : undefined;
+});
 
 // An environment variable is always text, so numbers and flags may be written as text too.
 

@@ -1,7 +1,8 @@
 import { z } from "zod";
 import { formatKey, keyOf, parseUrl } from "../match/url.js";
 import { describeError, type ErrorCode, type TriggerError } from "../trigger/error.js";
-import { STATES, type State } from "../trigger/trigger.js";
+import { type Spec, STATES, type State } from "../trigger/trigger.js";
+import { AbsoluteUrl } from "./content-object.js";
 import {
   type Dialect,
   type JsonObject,
@@ -23,9 +24,14 @@ type Translated = Omit<GenericSpec, "subject" | "at"> & { items: unknown[]; plac
 /** Turns the items of one property into specs. `command` is the whole body. */
 export type Target = (items: unknown[], command: JsonObject) => Translated[];
 
-export const asOneSpec =
-  (type: string, key: string): Target =>
-  (items) => [{ type, value: { [key]: items }, items }];
+const UrlList = z
+  .array(AbsoluteUrl)
+  .transform((urls): Spec => ({ kind: "objects", objects: urls.map((url) => ({ url })) }));
+
+/** `urls` are the items made absolute. */
+export function asUrlsSpec(items: unknown[], urls: unknown[]): Translated[] {
+  return [{ type: "urls", value: urls, schema: UrlList, items }];
+}
 
 export const asSpecEach =
   (translate: (item: unknown, command: JsonObject) => Omit<Translated, "items">): Target =>
@@ -57,7 +63,7 @@ function keyOrNothing(url: unknown): string | undefined {
 /** Of a spec's URLs, as they were sent, those that an error is about (RFC 8007 §5.2.6). */
 async function itemsAtFault({ items, type, value }: Translated, error: TriggerError, failed: () => Promise<string[]>) {
   if (type !== "urls") return items;
-  const keys = (value as { urls: unknown[] }).urls.map(keyOrNothing);
+  const keys = (value as unknown[]).map(keyOrNothing);
   const failedKeys = new Set((error.objects ? await failed() : []).map(keyOrNothing));
   const places = new Set(error.items);
   const chosen = items.filter(
@@ -124,7 +130,9 @@ export function commandDialect(edition: Edition): Dialect {
     }),
 
     read(body) {
-      const command = parseBody(Command, body) as JsonObject;
+      // The translation works on what was sent, which is also what is stored and shown.
+      parseBody(Command, body);
+      const command = body as JsonObject;
       const trigger = triggerOf(command);
       const specs = specsOf(command).map(({ property, place, ...spec }) => ({
         ...spec,

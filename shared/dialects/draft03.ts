@@ -1,8 +1,7 @@
-import { z } from "zod";
 import { formatUrl, resolveUrl, type WebUrl } from "../match/url.js";
 import type { ErrorCode } from "../trigger/error.js";
 import type { Spec, State } from "../trigger/trigger.js";
-import { asSpecEach, commandDialect, type Target } from "./command.js";
+import { asSpecEach, asUrlsSpec, commandDialect, type Target } from "./command.js";
 import { AbsoluteUrl } from "./content-object.js";
 import type { JsonObject } from "./dialect.js";
 import { RFC_8007 } from "./rfc8007.js";
@@ -30,7 +29,10 @@ function absolute(url: unknown, base: WebUrl | undefined): unknown {
 
 const urls: Target = (items, command) => {
   const base = baseOf(command);
-  return [{ type: "urls", value: { urls: items.map((url) => absolute(url, base)) }, items }];
+  return asUrlsSpec(
+    items,
+    items.map((url) => absolute(url, base)),
+  );
 };
 
 /** The escape character is the backslash, "$" is a literal, and the wildcards match any character (§6.1.3). */
@@ -58,7 +60,7 @@ export const draft03 = commandDialect({
   mediaType: "application/cdni.ci.TriggerStatus+json",
   refusesChanges: 403,
   keys: RFC_8007.keys,
-  command: { base: z.string().optional() },
+  command: { base: AbsoluteUrl.optional() },
   targets: {
     ...RFC_8007.targets,
     "metadata.urls": urls,

@@ -1,4 +1,5 @@
 import { quote } from "../errors.js";
+import { fieldName } from "../schema-faults.js";
 import { Refusal, type TriggerError } from "../trigger/error.js";
 import { ACTIONS, type TriggerRequest } from "../trigger/trigger.js";
 import type { Reading } from "./dialect.js";
@@ -32,7 +33,7 @@ export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | 
     }
   };
   for (const [spec, generic] of trigger.specs.entries()) {
-    attempt({ spec }, () => request.specs.push(readSpec(generic, action)));
+    attempt({ spec }, () => request.specs.push({ ...readSpec(generic, action), field: fieldName(generic.at) }));
   }
   for (const [extension, generic] of trigger.extensions.entries()) {
     attempt({ extension }, () => applyExtension(generic, request, extension));

@@ -1,9 +1,9 @@
 import { z } from "zod";
 import type { ErrorCode } from "../trigger/error.js";
-import { asOneSpec, asSpecEach, commandDialect, type Edition } from "./command.js";
+import { asSpecEach, asUrlsSpec, commandDialect, type Edition, type Target } from "./command.js";
 
 const CdnPath = z.array(z.string()).min(1);
-const urls = asOneSpec("urls", "urls");
+const urls: Target = (items) => asUrlsSpec(items, items);
 const patterns = asSpecEach((value) => ({ type: "uri-pattern-match", value }));
 const LATER_CODES: ErrorCode[] = ["espec", "esubject", "eextension"];
 
@@ -17,7 +17,7 @@ export const RFC_8007: Edition = {
     "metadata.urls": urls,
     "metadata.patterns": patterns,
     "content.urls": urls,
-    "content.ccid": asOneSpec("ccids", "ccids"),
+    "content.ccid": (items) => [{ type: "ccids", value: { ccids: items }, items }],
     "content.patterns": patterns,
   },
   code: (code) => (LATER_CODES.includes(code) ? "ereject" : code),

@@ -58,22 +58,25 @@ const UrlType = z.object({ "url-type": keyword.pipe(z.enum(["", "published", "pr
 /** Throws `Refusal`. */
 export function readSpec({ subject, type, value, at, schema }: GenericSpec, action: Action): Spec {
   const where = fieldName(at.slice(0, 2));
+  // The older editions have no such attributes: the name of a property says both.
+  const naming = (attribute: string, text: string) =>
+    at[0] === "specs" ? `${where}: ${attribute} ${quote(text)}` : where;
   if (!SUBJECTS.includes(subject.trim().toLowerCase())) {
     throw new Refusal(
       "esubject",
-      `${where}: trigger-subject ${quote(subject)} is not supported; use ${SUBJECTS.join(" or ")}`,
+      `${naming("trigger-subject", subject)} is not supported; use ${SUBJECTS.join(" or ")}`,
     );
   }
   const known = SPEC_TYPES.get(type.trim().toLowerCase());
   if (!known) {
     const types = [...SPEC_TYPES.keys()].join(", ");
-    throw new Refusal("espec", `${where}: cit-spec-type ${quote(type)} is not supported; use one of ${types}`);
+    throw new Refusal("espec", `${naming("cit-spec-type", type)} is not supported; the types of spec are ${types}`);
   }
   if (!known.actions.includes(action)) {
-    throw new Refusal("espec", `${where}: cit-spec-type ${quote(type)} cannot be used for the action "${action}"`);
+    throw new Refusal("espec", `${naming("cit-spec-type", type)} cannot be used for the action "${action}"`);
   }
   const refuse = (faults: string) => new Refusal("espec", faults);
-  const urlType = parseOr(UrlType, value, refuse, at)["url-type"] || "published";
+  const urlType = (schema ? "" : parseOr(UrlType, value, refuse, at)["url-type"]) || "published";
   if (!URL_TYPES.includes(urlType)) {
     throw new Refusal("eunsupported", `${fieldName([...at, "url-type"])}: ${urlType} URLs are not supported`);
   }

@@ -43,7 +43,9 @@ const unixTime = z
 export const WrittenTimePolicy = z
   .object({
     "unix-time-window": window(unixTime).optional(),
-    "utc-window": window(time(":[0-6]\\d(?:\\.\\d+)?(?:[Zz]|[+-]\\d\\d:\\d\\d)", "2030-01-01T02:30:00Z")).optional(),
+    "utc-window": window(
+      time(":[0-6]\\d(?:\\.\\d+)?(?:[Zz]|[+-](?:[01]\\d|2[0-3]):[0-5]\\d)", "2030-01-01T02:30:00Z"),
+    ).optional(),
     "local-time-window": window(time(":[0-5]\\d(?:\\.\\d+)?", "2030-01-01T02:30:00")).optional(),
   })
   .refine(

@@ -84,6 +84,8 @@ const ShownTrigger = Trigger.extend({
     .optional(),
 });
 
+/** For these, null means none. */
+const LISTS = ["extensions", "labels", "cdn-path"];
 const OURS = ["state", "errors", "objects"];
 
 /** The attributes that a change sets, and the state that it asks for. Throws `MalformedTrigger`. */
@@ -102,7 +104,7 @@ export const v2 = {
   read(body) {
     const trigger = parseBody(Trigger, body);
     return {
-      document: withoutStatus(body, OURS),
+      document: withoutStatus(body, [...OURS, ...LISTS.filter((name) => trigger[name] === null)]),
       action: trigger.action,
       labels: [...new Set(trigger.labels)],
       active: trigger.state === "active",

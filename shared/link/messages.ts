@@ -10,6 +10,12 @@ import { parseOr } from "../schema-faults.js";
  */
 export const PROTOCOL_VERSION = 1;
 
+/** Why a coordinator cannot serve an agent. It serves its own version and the one before, so a fleet is upgraded coordinator first. */
+export function versionFault(coordinator: number, agent: number): string | undefined {
+  if (agent === coordinator || agent === coordinator - 1) return undefined;
+  return `the agent speaks protocol ${agent}, and the coordinator ${coordinator}; upgrade the ${agent > coordinator ? "coordinator" : "agent"}`;
+}
+
 /** The close code for a peer that will be refused again until an operator acts. The reason says why. */
 export const REFUSED = 4000;
 
@@ -57,6 +63,8 @@ const JobResult = z.object({
   outcome: z.enum(["done", "skipped", "cancelled", "expired"]),
   objects: count,
   bytes: count,
+  /** The cache may have removed more than it could count. */
+  lowerBound: z.boolean().optional(),
   /** The URLs of a preposition that the cache does not hold. */
   failures: z.array(Failure),
 });
@@ -95,6 +103,8 @@ const jobFields = {
   hosts: z.array(z.string()),
   locations: z.array(LocationPolicy),
   localWindow: Window.optional(),
+  /** Only for the nodes further from the origin than this tier. */
+  aboveTier: count.optional(),
 };
 const Removal = z.object({ ...jobFields, action: z.enum(["purge", "invalidate"]), selectors: z.array(Selector) });
 export type Removal = z.infer<typeof Removal>;
@@ -106,6 +116,8 @@ const FROM_AGENT = {
   hello: Hello,
   status: Status,
   report: Report,
+  /** Asks leave for a preposition to fetch up to this many objects at once. It lasts until the job is reported. */
+  lease: z.object({ type: z.literal("lease"), position: count, fetches: z.int().min(1) }),
   /** The job's local time window has not started. The agent keeps it, and nothing else should wait for it. */
   waiting: z.object({ type: z.literal("waiting"), position: count }),
 };
@@ -114,6 +126,8 @@ const FROM_COORDINATOR = {
   welcome: Welcome,
   job: z.discriminatedUnion("action", [Removal, Preposition]),
   "caught-up": z.object({ type: z.literal("caught-up") }),
+  /** The answer to `lease`, as soon as the tenant has fetches to spare. */
+  grant: z.object({ type: z.literal("grant"), position: count, fetches: z.int().min(1) }),
   /** Stop this trigger's jobs, and report what they had done. */
   cancel: z.object({ type: z.literal("cancel"), trigger: z.string() }),
   /** No job up to this position will be sent again, so their results can be forgotten. */

@@ -9,8 +9,10 @@ export type SourceResponse = Dispatcher.ResponseData;
 
 const SILENCE_MS = 30_000;
 
-function refusal(address: string): Error {
-  return new Error(`${address} is a private address, and the coordinator's allow-private-origins is not set`);
+export class PrivateAddress extends Error {
+  constructor(address: string) {
+    super(`${address} is a private address, and the coordinator's allow-private-origins is not set`);
+  }
 }
 
 /** Checks the addresses that are really dialled, so that a name cannot resolve one way for us and another for the socket. */
@@ -19,7 +21,7 @@ const lookupPublic: LookupFunction = (hostname, options, done) => {
     if (error) return done(error, "");
     const allowed = found.filter(({ address }) => isPublicAddress(address));
     const [first] = allowed;
-    if (!first) done(refusal(hostname), "");
+    if (!first) done(new PrivateAddress(hostname), "");
     else if (options.all) done(null, allowed);
     else done(null, first.address, first.family);
   });
@@ -36,7 +38,8 @@ export class SourceClient {
       bodyTimeout: SILENCE_MS,
       connect(options, done) {
         const { hostname } = options;
-        if (!allowPrivate && isIP(hostname) && !isPublicAddress(hostname)) return done(refusal(hostname), null);
+        if (!allowPrivate && isIP(hostname) && !isPublicAddress(hostname))
+          return done(new PrivateAddress(hostname), null);
         // The certificate must be the source's own, whatever the Host header says.
         connect({ ...options, host: undefined, servername: isIP(hostname) ? undefined : hostname }, done);
       },

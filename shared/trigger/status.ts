@@ -20,6 +20,8 @@ export interface Totals {
   nodesRun: number;
   /** Nodes that had not finished when the trigger ended, and still have not. */
   nodesBehind: number;
+  /** Nodes whose caches may have removed more than they could count. */
+  nodesInexact: number;
 }
 
 /** How far a trigger has come. Times are in milliseconds since the epoch. */
@@ -36,9 +38,9 @@ export interface TriggerStatus {
   errors: TriggerError[];
 }
 
-const SOON_MS = 1000;
+const SOON_MS = 60_000;
 
-/** When it ended; or else when it will at its pace so far; or, with nothing to go by, a second after it can start. */
+/** When it ended; or else when it will at its pace so far, but no sooner than a minute after its last change or its window's start. */
 export function estimatedEnd({ mtime, startedAt = mtime, endedAt, progress, hold }: TriggerStatus): number {
   if (endedAt !== undefined) return endedAt;
   const paced = progress ? startedAt + (mtime - startedAt) / progress : 0;
@@ -65,13 +67,18 @@ function outcome({ state, totals, errors, hold }: TriggerStatus): string | undef
   if (state === "cancelling") return "waiting for the nodes to stop";
   if (state === "cancelled") return "the uCDN cancelled it";
   if (state === "failed" && errors[0]) return describeError(errors[0]);
-  if ((state !== "complete" && state !== "processed") || totals.objects > 0) return undefined;
+  if ((state !== "complete" && state !== "processed") || totals.objects > 0 || totals.nodesInexact > 0)
+    return undefined;
   if (totals.nodesSkipped > 0 && totals.nodesRun === 0) return "nothing matched: the location policy denies every node";
   return totals.nodesBehind > 0 ? "nothing matched so far" : "nothing matched: no node holds any of these objects";
 }
 
 export function stateReason(status: TriggerStatus): string | undefined {
-  const { nodesBehind } = status.totals;
+  const { nodesBehind, nodesInexact } = status.totals;
+  const inexact =
+    nodesInexact > 0
+      ? `the counts are a lower bound: ${plural(nodesInexact, "node")} could not count all that was removed`
+      : undefined;
   const behind = nodesBehind > 0 ? `${plural(nodesBehind, "node")} still to catch up` : undefined;
-  return [outcome(status), behind].filter(Boolean).join("; ") || undefined;
+  return [outcome(status), inexact, behind].filter(Boolean).join("; ") || undefined;
 }

@@ -31,7 +31,8 @@ export type Spec = { kind: "objects"; objects: ContentObject[] } | { kind: "sear
 /** What a uCDN asks for. The specs are in the order in which errors refer to them. */
 export interface TriggerRequest {
   action: Action;
-  specs: Spec[];
+  /** `field` is where the spec stands in the body, for errors to name. */
+  specs: (Spec & { field: string })[];
   /** A node runs the trigger only if each of these allows it. */
   locations: LocationPolicy[];
   /** `extension` is the place of the extension that it comes from, for errors to refer to. */

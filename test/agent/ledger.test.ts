@@ -1,10 +1,11 @@
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { expect, test } from "vitest";
-import { Ledger } from "../../dist/agent/index/ledger.js";
-import { openLedgerFile } from "../../dist/agent/index/ledger-file.js";
+import { openDatabase } from "../../dist/agent/database.js";
+import { LEDGER_FORMAT, Ledger } from "../../dist/agent/index/ledger.js";
 import { scratchFolder } from "../harness/scratch.js";
 
+const openLedgerFile = (file) => openDatabase(file, LEDGER_FORMAT);
 const job = { position: 7, tenant: "studio", action: "invalidate", hosts: [], selectors: [] };
 const row = (id) => ({ host: "h", path: `/${id}`, query: "", id, size: 10, partOf: null });
 const ids = (rows) => rows.map(({ id }) => id);
@@ -46,4 +47,22 @@ test("data from a newer release, or in use by another agent, is refused", () => 
   open.close();
   new Database(file).exec("PRAGMA user_version = 99").close();
   expect(() => openLedgerFile(file)).toThrow("format 99, from a newer release");
+});
+
+test("a machine that goes down under a running agent calls for a reset, and one that is shut down in order does not", () => {
+  const file = join(scratchFolder(), "agent.db");
+  const resets = [
+    ["first", "killed"],
+    ["first", "stopped"],
+    ["second", "killed"],
+    ["third", "stopped"],
+  ].map(([boot, end]) => {
+    const ledger = new Ledger(openLedgerFile(file));
+    ledger.startRun(boot);
+    const { reset } = ledger.facts();
+    if (end === "stopped") ledger.endRun();
+    else ledger.db.close();
+    return reset;
+  });
+  expect(resets).toEqual([undefined, undefined, undefined, expect.stringContaining("went down")]);
 });

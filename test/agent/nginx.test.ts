@@ -1,13 +1,23 @@
-import { readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, renameSync, rmSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { CacheFolder } from "../../dist/agent/caches/nginx/folder.js";
 import { startCdn } from "../harness/cdn.js";
 import { NGINX } from "../harness/nginx.js";
+import { sendObject } from "../harness/origin.js";
 import { barrier, scratchFolder } from "../harness/scratch.js";
 import { totals } from "../harness/triggers.js";
 
 const withNginx = (cacheSettings = {}, rest = {}) => startCdn({ cache: "nginx", cacheSettings, ...rest });
+
+/** Synchronous, so that an event loop of this process cannot take any of the events. */
+function overflowEvents(folder) {
+  const limit = Number(readFileSync("/proc/sys/fs/inotify/max_queued_events", "utf8"));
+  const files = ["odd", "even"].map((name) => join(folder, name));
+  for (const file of files) writeFileSync(file, "");
+  for (let event = 0; event <= limit; event++) utimesSync(files[event % 2], event, event);
+  for (const file of files) rmSync(file);
+}
 
 describe.skipIf(!NGINX)("nginx", () => {
   test.each(["levels=1:2", "levels=2:1:1", ""])(
@@ -29,6 +39,85 @@ describe.skipIf(!NGINX)("nginx", () => {
     expect(await cdn.nodes[0].get("/a", { "x-forwarded-proto": "https" })).toBe("MISS");
     expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(2, 20, 1));
     expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+  });
+
+  test.each(["$scheme$host$request_uri", "$scheme$request_method$host$request_uri"])(
+    "a warm cache with the key %s is purged",
+    async (key) => {
+      const cdn = await withNginx({ key }, { nodes: [] });
+      const node = await cdn.addNode("boston");
+      await cdn.warm("/a");
+      await node.get("/a", { host: "static.example.com" });
+      await node.startAgentUntilReady();
+      expect(await cdn.run({ pattern: "/a" })).toMatchObject(totals(2, 20, 1));
+    },
+  );
+
+  test("the shipped lines work, through a restart of nginx and its evictions", async () => {
+    const cdn = await withNginx({ shipped: true, zone: "inactive=2s" });
+    const { cache } = cdn.nodes[0];
+    await cdn.run({ action: "preposition", urls: ["/a"] });
+    await cache.stop();
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject({ state: "complete", ...totals(1, 10, 1) });
+    await cache.start();
+    expect(await cdn.run({ action: "preposition", urls: ["/a", "/b"] })).toMatchObject({
+      state: "complete",
+      ...totals(2, 20, 1),
+    });
+    await expect.poll(cache.onDisk).toEqual([]);
+    expect(await cdn.run({ regex: "." })).toMatchObject(totals(0, 0, 0));
+  });
+
+  test("files that came and went while the agent was down are found as they are", async () => {
+    const cdn = await withNginx();
+    const [node] = cdn.nodes;
+    await cdn.run({ action: "preposition", urls: ["/gone"] });
+    await node.stopAgent();
+    rmSync(node.cache.onDisk()[0].file);
+    await cdn.warm("/new-one");
+    await node.startAgentUntilReady();
+    expect(await cdn.run({ regex: "." })).toMatchObject(totals(1, 16, 1));
+  });
+
+  test("a fill whose event the kernel has dropped is still purged", async () => {
+    const cdn = await withNginx({}, { processes: true });
+    const [node] = cdn.nodes;
+    node.agent.signal("SIGSTOP");
+    overflowEvents(node.cache.settings.path);
+    await cdn.warm("/a");
+    node.agent.signal("SIGCONT");
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(1, 10, 1));
+  });
+
+  test("a URL that ends like a slice is none, and a slice is one even if the origin ignores ranges", async () => {
+    const whole = (_, response) => response.writeHead(200, { "cache-control": "max-age=60" }).end("x");
+    const sliced = { key: "$host$request_uri$slice_range", lines: "slice 1k; proxy_set_header Range $slice_range;" };
+    for (const [settings, path] of [
+      [sliced, "/a?sig=YQ=="],
+      [{}, "/a-bytes=0-9"],
+      [{}, "/a?range=bytes=0-1023"],
+    ]) {
+      const cdn = await withNginx(settings, { files: { [path]: whole } });
+      await cdn.warm(path);
+      expect(await cdn.run({ urls: [path] }), path).toMatchObject(totals(1, 1, 1));
+    }
+  });
+
+  test("another variant on disk is no proof that a preposition was stored", async () => {
+    const varying = (request, response) =>
+      sendObject(request, response, request.headers["accept-encoding"] ?? "plain", {
+        vary: "Accept-Encoding",
+        ...(!request.headers["accept-encoding"] && { "set-cookie": "a=1" }),
+      });
+    const cdn = await withNginx({}, { files: { "/a": varying } });
+    await cdn.nodes[0].get("/a", { "accept-encoding": "gzip" });
+    expect(await cdn.run({ action: "preposition", urls: ["/a"] })).toMatchObject({ errors: [{ error: "econtent" }] });
+  });
+
+  test("a path one folder too high is refused", async () => {
+    const node = await (await withNginx({}, { nodes: [] })).addNode("boston");
+    node.config.cache.path = join(node.cache.settings.path, "..");
+    await expect(node.startAgent()).rejects.toThrow("It must be the very folder of proxy_cache_path");
   });
 
   test("the slices of a representation are one object", async () => {
@@ -120,16 +209,21 @@ describe.skipIf(!NGINX)("nginx", () => {
     expect(await node.get("/a")).toBe("MISS");
   });
 
-  test("a key that names no URL keeps the node unready, and says what to set", async () => {
-    const cdn = await withNginx({ key: "$request_uri" }, { nodes: [] });
-    const node = await cdn.addNode("boston");
-    await cdn.warm("/a");
-    await node.startAgent();
-    await expect.poll(async () => (await node.readiness()).json.detail).toContain("proxy_cache_key $host$request_uri");
-  });
+  test.each(["$request_uri", "$scheme$proxy_host$request_uri", '"$host$request_uri $cookie_user"'])(
+    "the key %s keeps the node unready, and says what to set",
+    async (key) => {
+      const cdn = await withNginx({ key }, { nodes: [] });
+      const node = await cdn.addNode("boston");
+      await cdn.warm("/a");
+      await node.startAgent();
+      await expect
+        .poll(async () => (await node.readiness()).json.detail)
+        .toContain("proxy_cache_key $host$request_uri");
+    },
+  );
 
   test("a preposition through an nginx that is down is the node's fault", async () => {
-    const cdn = await withNginx();
+    const cdn = await withNginx({}, { nodes: { boston: { preposition: { retries: 1 } } } });
     await cdn.nodes[0].cache.stop();
     const preposition = await cdn.run({ action: "preposition", urls: ["/a"] });
     expect(preposition).toMatchObject({
@@ -141,11 +235,9 @@ describe.skipIf(!NGINX)("nginx", () => {
 
 test.skipIf(process.platform !== "linux")("an overflow of the kernel's event queue is noticed", async () => {
   const root = scratchFolder();
-  const folder = new CacheFolder(root);
+  const folder = new CacheFolder(root, { any: false });
   expect(await folder.changes()).toMatchObject({ lost: false });
-  const limit = Number(readFileSync("/proc/sys/fs/inotify/max_queued_events", "utf8"));
-  // Synchronous, so that the event loop cannot take any of the events.
-  for (let event = 0; event <= limit; event++) writeFileSync(join(root, event % 2 ? "odd" : "even"), "x");
+  overflowEvents(root);
   expect(await folder.changes()).toMatchObject({ lost: true });
   folder.restart();
 });

@@ -41,6 +41,8 @@ test("a modification that cannot be made changes nothing", async () => {
     [403, "another uCDN", triggerOf({ urls: ["https://other.example.net/"] })],
     [409, "cannot be made complete", { state: "complete" }],
     [412, "If-Match", { labels: ["a=b"] }, { "if-match": '"other"' }],
+    [412, "If-Match", { labels: ["a=b"] }, { "if-match": `W/${etag}` }],
+    [412, "If-Unmodified-Since", { labels: ["a=b"] }, { "if-unmodified-since": "Mon, 01 Jan 2001 00:00:00 GMT" }],
     [415, "Content-Type", { labels: ["a=b"] }, { "content-type": "text/plain" }],
     [501, "action: it cannot be changed", { action: "invalidate" }],
   ]) {
@@ -53,6 +55,9 @@ test("a modification that cannot be made changes nothing", async () => {
     headers: { allow: "GET, HEAD, POST, DELETE" },
   });
   expect(await cdn.api(pending.url, { tenant: "news", json: { state: "cancelled" } })).toMatchObject({ status: 404 });
+  expect(await cdn.api(pending.url, { method: "DELETE", headers: { "if-match": '"other"' } })).toMatchObject({
+    status: 412,
+  });
   expect(await cdn.read(pending)).toEqual(pending);
   expect(await cdn.change(pending, { labels: ["a=b"] }, { "if-match": etag })).toMatchObject({ status: 200 });
 
@@ -89,7 +94,7 @@ test("an active trigger is cancelling until the nodes have stopped, and counts w
   expect(await cdn.read(trigger)).toMatchObject({ state: "active", "total-objects-count": 200 });
 
   const report = link.hold("report");
-  expect(await cdn.change(trigger, { state: "cancelled" })).toMatchObject({
+  expect(await cdn.change(trigger, { state: "cancelled", "x-reason": "typo" })).toMatchObject({
     status: 202,
     json: { state: "cancelling" },
   });
@@ -100,6 +105,17 @@ test("an active trigger is cancelling until the nodes have stopped, and counts w
   expect(await cdn.perNode(trigger)).toMatchObject([{ state: "cancelled" }]);
   await cdn.run({ action: "preposition", urls: ["/last"] });
   expect(cdn.origin.takeRequests()).toHaveLength(401);
+});
+
+test("a preposition that is deleted after its end is not made up by a node that was away", async () => {
+  const cdn = await startCdn({ nodes: ["boston", "denver"], agents: { grace: "0s" } });
+  const denver = cdn.node("denver");
+  await denver.stopAgent();
+  await cdn.api((await cdn.run({ action: "preposition", urls: ["/unwanted"] })).url, { method: "DELETE" });
+  const wanted = await cdn.run({ action: "preposition", urls: ["/wanted"] });
+  await denver.startAgentUntilReady();
+  await expect.poll(() => cdn.read(wanted)).toMatchObject({ "total-nodes-count": 2 });
+  expect(await denver.get("/unwanted")).toBe("MISS");
 });
 
 test("Idempotency-Key gives the same trigger again, for the same tenant and body, across a restart", async () => {

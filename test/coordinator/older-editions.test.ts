@@ -99,7 +99,7 @@ describe.each(Object.keys(EDITIONS))("%s", (edition) => {
       ["econtent", "HTTP 404", "HTTP://Video.example.com:80/x/../missing/%7e#t"],
       ["emeta", "not one of", "https://Nobody.example.org/a"],
       ["eperm", "another uCDN", "https://other.example.net"],
-      ["ereject", "is not a URL", "a.jpg"],
+      ["ereject", `${key}.content.urls[1]: "a.jpg" is not a URL`, "a.jpg"],
     ]) {
       const { json } = await run({ type: "preposition", "content.urls": [published("/a"), url] });
       expect(json[errors]).toEqual([

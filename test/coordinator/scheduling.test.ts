@@ -1,7 +1,7 @@
 import { DateTime } from "luxon";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { startCdn } from "../harness/cdn.js";
-import { execution, extension, timeWindow, totals } from "../harness/triggers.js";
+import { execution, extension, locations, timeWindow, totals } from "../harness/triggers.js";
 
 const HOUR = 3600;
 const purge = (cdn, ...extensions) => cdn.post({ urls: ["/a"], extensions });
@@ -54,7 +54,7 @@ describe("time windows", () => {
 
   const ZONES = {
     tokyo: { location: { "time-zone": "Asia/Tokyo" } },
-    honolulu: { location: { "time-zone": "Pacific/Honolulu" } },
+    honolulu: { location: { country: "us", "time-zone": "Pacific/Honolulu" } },
   };
   function localWindow(zone, start, end) {
     const at = (seconds) => DateTime.now().setZone(zone).plus({ seconds }).toISO({ includeOffset: false });
@@ -66,6 +66,9 @@ describe("time windows", () => {
     const honolulu = cdn.node("honolulu");
     await cdn.warm("/a");
     expect(await purge(cdn, localWindow("Asia/Tokyo", HOUR, 2 * HOUR))).toMatchObject(pendingFor("time window"));
+
+    const inHonolulu = locations(["allow", "countrycode", "us"]);
+    expect(await purge(cdn, localWindow("Asia/Tokyo", 0, 60), inHonolulu)).toMatchObject(pendingFor("time window"));
 
     const trigger = await purge(cdn, localWindow("Asia/Tokyo", -60, HOUR / 2));
     await expect
@@ -115,6 +118,15 @@ describe("priorities and prerequisites", () => {
     await cdn.change(cancelled, { state: "cancelled" });
     await cdn.api(deleted.url, { method: "DELETE" });
     expect(await cdn.ended(dependent)).toMatchObject({ state: "complete" });
+  });
+
+  test("an extended collection changes when a member's window starts, though nothing is written", async () => {
+    const cdn = await startCdn();
+    await purge(cdn, timeWindow(60), execution(0, await purge(cdn, timeWindow(HOUR))));
+    const path = "/cit/v2/collections/all?status=extended";
+    const headers = { "if-none-match": (await cdn.api(path)).headers.etag };
+    passSeconds(60);
+    expect((await cdn.api(path, { headers })).json["trigger-objects"][1]).toMatchObject(pendingFor("prerequisite"));
   });
 
   test("a pending trigger holds back its tenant's lower ones, and no others (rule 7)", async () => {

@@ -1,8 +1,11 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { describe } from "vitest";
+import { memoryCache } from "../../examples/memory-cache.js";
 import { NGINX, startNginx } from "./nginx.js";
+import { startServer } from "./origin.js";
 import { filesIn, freePort } from "./scratch.js";
+import { startVarnish, VARNISHD } from "./varnish.js";
 
 async function builtin(folder, _origin, settings = {}) {
   const listen = `127.0.0.1:${await freePort()}`;
@@ -11,10 +14,20 @@ async function builtin(folder, _origin, settings = {}) {
   return { url: `http://${listen}`, settings: { type: "builtin", listen, ...settings }, onDisk };
 }
 
-/** Each gives where clients ask, the agent's `cache` setting, and the bodies that are on disk. */
-export const CACHES = { builtin, nginx: startNginx };
+/** The example's cache, which lives in the test's process, as its agent then must. */
+async function embedded(_folder, origin) {
+  const { server, cache } = memoryCache(origin);
+  const url = await startServer((request, response) => server.emit("request", request, response));
+  return { url, settings: cache, onDisk: () => cache.list()[0] };
+}
 
-const INSTALLED = { builtin: true, nginx: NGINX };
+/** Each gives where clients ask, and the agent's `cache` setting. All but Varnish give the bodies that they hold. */
+export const CACHES = { builtin, nginx: startNginx, varnish: startVarnish, embedded };
+
+export const INSTALLED = { builtin: true, nginx: NGINX, varnish: VARNISHD, embedded: true };
+
+/** Those whose files a test can count, and whose agents can run as processes. */
+export const ON_DISK = ["builtin", "nginx"];
 
 /** Runs one suite on each cache. */
 export function describeCaches(title, suite, caches = Object.keys(CACHES)) {

@@ -14,8 +14,8 @@ export const TOKENS = { studio: "studio-token", news: "news-token", agent: "agen
 async function createNode(cdn, name, { cache, cacheSettings, processes }, settings) {
   const folder = join(cdn.folder, name);
   mkdirSync(folder);
-  const { upstream, ...overrides } = settings;
-  const real = await CACHES[cache](folder, upstream ? cdn.node(upstream).cache.url : cdn.origin.url, cacheSettings);
+  const { upstream, kind = cache, ...overrides } = settings;
+  const real = await CACHES[kind](folder, upstream ? cdn.node(upstream).cache.url : cdn.origin.url, cacheSettings);
   const config = {
     "node-id": name,
     coordinator: `${cdn.url.replace("http", "ws")}/agents`,
@@ -31,7 +31,7 @@ async function createNode(cdn, name, { cache, cacheSettings, processes }, settin
     cache: real,
     agent: undefined,
     async startAgent() {
-      node.agent = await startService("agent", config, processes && join(folder, "agent.json"));
+      node.agent = await startService("agent", config, processes && kind !== "embedded" && join(folder, "agent.json"));
     },
     async startAgentUntilReady() {
       await node.startAgent();
@@ -56,6 +56,7 @@ export async function startCdn({
   files = {},
   settings = {},
   agents = {},
+  studio = {},
   nodeFlags = [],
   ...options
 } = {}) {
@@ -71,7 +72,7 @@ export async function startCdn({
     agents: { token: TOKENS.agent, grace: "60s", ...agents },
     "allow-private-origins": true,
     tenants: [
-      { name: "studio", token: TOKENS.studio, hosts: [HOST, "static.example.com"], origin: origin.url },
+      { name: "studio", token: TOKENS.studio, hosts: [HOST, "static.example.com"], origin: origin.url, ...studio },
       { name: "news", token: TOKENS.news, hosts: ["other.example.net"], origin: origin.url },
     ],
     ...settings,

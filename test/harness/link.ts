@@ -8,31 +8,39 @@ const AUTHORIZED = { headers: { authorization: `Bearer ${TOKENS.agent}` } };
 const agentsUrl = (cdn) => `${cdn.url.replace("http", "ws")}/agents`;
 
 /** A proxy for one agent's link, which can hold back the messages of some type, and be cut. */
-export async function startLinkProxy(cdn) {
+export async function startLinkProxy(cdn, rewrite = (message) => message) {
   const server = new WebSocketServer({ host: "127.0.0.1", port: 0 });
   await once(server, "listening");
   const held = new Map();
   let refusing = false;
+  /** The connections that pass nothing on any more, not even their end. */
+  const silenced = new WeakSet();
 
   server.on("connection", (agent) => {
     if (refusing) return agent.terminate();
     const coordinator = new WebSocket(agentsUrl(cdn), { ...AUTHORIZED, autoPong: false });
     const opened = once(coordinator, "open").catch(() => {});
-    coordinator.on("ping", () => agent.ping());
+    coordinator.on("ping", () => silenced.has(agent) || agent.ping());
     agent.on("pong", () => coordinator.pong());
     for (const [from, to] of [
       [agent, coordinator],
       [coordinator, agent],
     ]) {
       let forwarded = opened;
-      from.on("error", () => {}).on("close", () => to.terminate());
+      from
+        .on("error", () => {})
+        .on(
+          "close",
+          (code, reason) => silenced.has(agent) || (code === 4000 ? to.close(code, reason) : to.terminate()),
+        );
       from.on("message", (data) => {
-        const message = JSON.parse(data);
+        if (silenced.has(agent)) return;
+        const message = rewrite(JSON.parse(data));
         const hold = held.get(message.type);
         hold?.reached.open(message);
         forwarded = forwarded
           .then(() => hold?.released.opened)
-          .then(() => to.readyState === to.OPEN && to.send(String(data)));
+          .then(() => to.readyState === to.OPEN && to.send(JSON.stringify(message)));
       });
     }
   });
@@ -48,6 +56,10 @@ export async function startLinkProxy(cdn) {
   return {
     url: `ws://127.0.0.1:${server.address().port}/agents`,
     cut,
+    silence() {
+      refusing = true;
+      for (const client of server.clients) silenced.add(client);
+    },
     mend() {
       held.clear();
       refusing = false;

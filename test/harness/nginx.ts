@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { expect } from "vitest";
 import { findProgram } from "../../scripts/programs.js";
 import { ask } from "./http.js";
@@ -8,11 +9,13 @@ import { filesIn, freePort } from "./scratch.js";
 
 export const NGINX = findProgram("nginx");
 
+const SHIPPED = fileURLToPath(new URL("../../deploy/nginx/cit-location.conf", import.meta.url));
+
 /** A stock nginx in front of an origin. A request may name its scheme in X-Forwarded-Proto, for keys that have one. */
 export async function startNginx(
   folder,
   origin,
-  { key = "$host$request_uri", levels = "levels=1:2", zone = "", lines = "" } = {},
+  { key = "$host$request_uri", levels = "levels=1:2", zone = "inactive=1d", shipped = false, lines = "" } = {},
 ) {
   const url = `http://127.0.0.1:${await freePort()}`;
   const path = join(folder, "nginx-cache");
@@ -27,13 +30,13 @@ export async function startNginx(
     http {
       access_log off; ${temporary.join(" ")}
       map $http_x_forwarded_proto $test_scheme { default http; https https; }
-      proxy_cache_path ${path} ${levels} keys_zone=cdn:16m use_temp_path=off inactive=1d ${zone};
+      proxy_cache_path ${path} ${levels} keys_zone=cdn:16m use_temp_path=off ${zone};
       server {
         listen ${url.slice("http://".length)};
         location = /nginx-is-up { return 204; }
         location / {
-          proxy_pass ${origin}; proxy_http_version 1.1; proxy_set_header Host $host;
-          proxy_cache cdn; proxy_cache_key ${key}; proxy_cache_revalidate on;
+          proxy_pass ${origin}; proxy_http_version 1.1;
+          ${shipped ? `include ${SHIPPED};` : `proxy_set_header Host $host; proxy_cache cdn; proxy_cache_key ${key}; proxy_cache_revalidate on;`}
           add_header X-Cache $upstream_cache_status always;
           ${lines}
         }

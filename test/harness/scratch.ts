@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { chmodSync, existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -9,6 +9,8 @@ import { onTestFinished } from "vitest";
 /** A folder that is removed when the test ends, after everything that was started later has stopped. */
 export function scratchFolder() {
   const folder = mkdtempSync(join(tmpdir(), "cit-test-"));
+  // Servers that start as root give up its rights, and must still reach their files.
+  chmodSync(folder, 0o755);
   onTestFinished(() => rmSync(folder, { recursive: true, force: true, maxRetries: 5 }));
   return folder;
 }

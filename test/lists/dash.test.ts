@@ -84,6 +84,34 @@ test.each([
     set("<ContentProtection><Laurl>https://licence.test/</Laurl></ContentProtection>", "<BaseURL>a</BaseURL>"),
     "a",
   ],
+  ["a file whose name ends in a slash", set("", "<BaseURL>itag/140/</BaseURL><SegmentBase/>"), "itag/140/"],
+  [
+    "a pattern of steps",
+    set(template('media="$Time$"', '<Pattern t="1" r="1"><S d="2"/><S d="1"/></Pattern><S d="2"/>')),
+    "1 3 4 6 7",
+  ],
+  [
+    "a subtitle file under a shared template",
+    template('media="$Number$" duration="6"') + set("") + set("", "<BaseURL>en.vtt</BaseURL>"),
+    "1 en.vtt",
+  ],
+  ["sequences without a timeline", set(template('media="$Number$.$SubNumber$" duration="6" k="2"')), "1.1 1.2"],
+  ["a duration with a fraction", set(template('media="$Number$" duration="1.5"')), "1 2 3 4"],
+  [
+    "failover gaps",
+    set(
+      '<SegmentTemplate media="$Number$" duration="2"><FailoverContent><FCS t="2" d="2"/></FailoverContent></SegmentTemplate>',
+    ),
+    "1 3",
+  ],
+  ["a font", set('<SupplementalProperty xmlns:dvb="urn:dvb" dvb:url="a.woff"/>', "<BaseURL>a</BaseURL>"), "a a.woff"],
+  ["an element of another namespace", `<x:BaseURL xmlns:x="urn:x">wrong/</x:BaseURL>${numbered("")}`, "1 2 3"],
+  ["a bandwidth that is no number, and is not used", numbered("").replace('"500"', '"NaN"'), "1 2 3"],
+  [
+    "one bad Representation among good ones",
+    set(template('media="$RepresentationID$"')).replace('id="v"', "") + numbered(""),
+    "1 2 3 manifest: line 3: the template has $RepresentationID$, for which there is no value",
+  ],
 ])("a period with %s", async (_, body, urls) => {
   expect(await named("dash", mpd(period(body)))).toBe(urls);
 });
@@ -92,6 +120,13 @@ test("periods that have only a start end at the next", async () => {
   expect(await named("dash", mpd(period(numbered("a"), 'start="PT0S"') + period(numbered("b"), 'start="PT4S"')))).toBe(
     "a1 a2 b1",
   );
+});
+
+test("files that are listed are given even where the MPD's duration leaves no room for them", async () => {
+  expect(await named("dash", mpd(period(set("", "<BaseURL>a</BaseURL>")), 'mediaPresentationDuration="PT0S"'))).toBe(
+    "a",
+  );
+  expect(await named("dash", mpd(period(numbered(""), 'start="PT60S"')))).toContain("cannot be counted");
 });
 
 test("namespace prefixes make no difference", async () => {
@@ -161,6 +196,16 @@ describe("a dynamic MPD, 101 s after its start", () => {
       "periods past, present and to come",
       period(numbered("a")) + period(numbered("b"), 'start="PT96S"') + period(numbered("c"), 'start="PT200S"'),
       "a47 a48 b1 b2",
+    ],
+    [
+      "a deeper buffer at its base",
+      period(`<BaseURL timeShiftBufferDepth="PT8S" availabilityTimeOffset="2"/>${numbered("")}`),
+      "46 47 48 49 50 51",
+    ],
+    [
+      "an expired timeline before a live period",
+      period(set(template('media="$Time$"', '<S d="2"/>'))) + period(numbered(""), 'start="PT98S"'),
+      "1",
     ],
   ])("with %s gives what is available", (_, body, urls) => {
     expect(live(body)).toBe(urls);

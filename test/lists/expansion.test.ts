@@ -143,11 +143,17 @@ test("lists that would never end are each refused with their cause, within a sma
   };
   const mpd = (attributes) =>
     `<MPD ${attributes}><Period start="PT0S"><AdaptationSet><Representation><SegmentTemplate media="$Number$" duration="1"/></Representation></AdaptationSet></Period></MPD>`;
+  const bases = (count) => Array.from({ length: count }, (_, number) => `<BaseURL>${number}/</BaseURL>`).join("");
   const entities = '<!DOCTYPE MPD [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;&a;">]><MPD>&b;</MPD>';
 
   const refusals = [
     ["dash", mpd('mediaPresentationDuration="PT1000000000S"'), "it declares 1000000000 objects"],
     ["dash", mpd('type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z"'), "lists.max-objects"],
+    [
+      "dash",
+      `<MPD>${bases(256)}<Period><AdaptationSet><Representation>${bases(4000)}</Representation></AdaptationSet></Period></MPD>`,
+      "alternative BaseURLs",
+    ],
     ["dash", entities, "it declares XML entities"],
     ["dash", bomb("<MPD>", " "), "lists.max-manifest-size"],
     ["hls", endless("#EXTM3U\n", "a.ts\n"), "lists.max-manifest-size"],

@@ -44,8 +44,10 @@ test.each([
     ["a.ts?t=a%2fb&n='1'", "  é x.ts  ", "//cdn.test/b.ts"],
     "%C3%A9%20x.ts a.ts?t=a%2fb&n='1' http://cdn.test/b.ts",
   ],
+  ["sloppy attributes", ['#EXT-X-MAP:BYTERANGE="1@0" URI="i1"', "#EXT-X-MAP:URI='i2'"], "i1 i2"],
+  ["a bad line among good ones", ["a", "http://", "b"], expect.stringMatching(/^a b manifest: line 3: /)],
 ])("a media playlist with %s", async (_, lines, urls) => {
-  expect(await named("hls", playlist(...lines))).toBe(urls);
+  expect(await named("hls", playlist(...lines))).toEqual(urls);
 });
 
 test.each([

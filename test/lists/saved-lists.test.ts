@@ -64,6 +64,8 @@ test("a bad line is reported with its number, and the good ones are still given"
 test.each([
   ["text", " \n", "line 1: it is empty"],
   ["text", "\n<!doctype html>\n<h1>Forbidden</h1>", "line 2: it is an HTML page"],
+  ["text", "/Episode #1.mp4", 'line 1: "/Episode #1.mp4": the "#" may start a comment'],
+  ["text", "/a,http://lists.test/b", 'line 1: "/a,http://lists.test/b" holds more than one'],
   ["json", "", "line 1: it is empty"],
   ["json", "<html><h1>Forbidden</h1>", "line 1: it is an HTML page"],
   ["json", '{"objects": []}', "line 1: it starts with"],

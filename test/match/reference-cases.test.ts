@@ -14,6 +14,9 @@ describeCaches("the reference cases of matching", (cache) => {
       const [, host, path] = /^https?:\/\/([^/]+)(.*)$/.exec(url);
       return cdn.nodes[0].get(path, { host });
     };
+    // Soon after a purge nginx's refills are checked once more; a purge of nothing makes sure that that has been seen to.
+    const isHeld = async (url) =>
+      (await get(url)) && (await cdn.run({ urls: ["/nothing"] })) && (await get(url)) === "HIT";
     expect(cases.length).toBeGreaterThan(30);
 
     for (const { name, spec, hits = [], misses = [], error } of cases) {
@@ -22,8 +25,7 @@ describeCaches("the reference cases of matching", (cache) => {
         expect.soft(await cdn.run({ specs }), name).toMatchObject({ state: "failed", errors: [{ error, specs }] });
       // One at a time, since two spellings of a URL may be one object, and the first request would refill it.
       for (const url of [...hits, ...misses]) {
-        await get(url);
-        expect(await get(url), `${name}: ${url} is cached`).toBe("HIT");
+        await expect.poll(() => isHeld(url), { message: `${name}: ${url} is cached` }).toBe(true);
         expect(await cdn.run({ specs }), name).toMatchObject({ state: "complete" });
         expect.soft(await get(url), `${name}: ${url}`).toBe(hits.includes(url) ? "MISS" : "HIT");
       }

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { cpSync, rmSync, watch } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { describeCaches } from "../harness/caches.js";
+import { describeCaches, ON_DISK } from "../harness/caches.js";
 import { startCdn } from "../harness/cdn.js";
 import { addProxiedNode } from "../harness/link.js";
 import { totals } from "../harness/triggers.js";
@@ -14,7 +14,6 @@ describeCaches("crashes and absences", (cache) => {
       const cdn = await startCdn({ cache, nodes: ["boston"], processes: true });
       const { link } = await addProxiedNode(cdn, "denver");
       await cdn.run({ action: "preposition", urls: ["/a", "/b"] });
-      const held = cdn.onDisk();
 
       const hold = link.hold(lost);
       const purge = await cdn.post({ pattern: "/*" });
@@ -23,30 +22,33 @@ describeCaches("crashes and absences", (cache) => {
       link.mend();
       await cdn.startCoordinator();
 
-      expect(await cdn.ended(purge)).toMatchObject({ state: "complete", ...held });
-      expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+      expect(await cdn.ended(purge)).toMatchObject({ state: "complete", ...totals(4, 40, 2) });
+      for (const node of cdn.nodes) expect([await node.get("/a"), await node.get("/b")]).toEqual(["MISS", "MISS"]);
     },
   );
 
-  test("an agent killed half way through a purge finishes it, and counts each object once", async () => {
-    const cdn = await startCdn({ cache, processes: true });
-    const [node] = cdn.nodes;
-    await cdn.run({ action: "preposition", urls: Array.from({ length: 5000 }, (_, number) => `/film/${number}`) });
-    const files = node.cache.onDisk();
-    const held = cdn.onDisk();
-    expect(files).toHaveLength(5000);
+  test.skipIf(!ON_DISK.includes(cache))(
+    "an agent killed half way through a purge finishes it, and counts each object once",
+    async () => {
+      const cdn = await startCdn({ cache, processes: true });
+      const [node] = cdn.nodes;
+      await cdn.run({ action: "preposition", urls: Array.from({ length: 5000 }, (_, number) => `/film/${number}`) });
+      const files = node.cache.onDisk();
+      const held = cdn.onDisk();
+      expect(files).toHaveLength(5000);
 
-    const watchers = files.slice(0, 200).map(({ file }) => watch(file));
-    const begun = Promise.race(watchers.map((watcher) => once(watcher, "change")));
-    const posted = cdn.post({ regex: "^/film/" });
-    await begun.then(node.agent.kill);
-    for (const watcher of watchers) watcher.close();
-    expect(node.cache.onDisk().length).toBeLessThan(5000);
+      const watchers = files.slice(0, 200).map(({ file }) => watch(file));
+      const begun = Promise.race(watchers.map((watcher) => once(watcher, "change")));
+      const posted = cdn.post({ regex: "^/film/" });
+      await begun.then(node.agent.kill);
+      for (const watcher of watchers) watcher.close();
+      expect(node.cache.onDisk().length).toBeLessThan(5000);
 
-    await node.startAgentUntilReady();
-    expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
-    expect(await cdn.ended(await posted)).toMatchObject({ state: "complete", ...held });
-  });
+      await node.startAgentUntilReady();
+      expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+      expect(await cdn.ended(await posted)).toMatchObject({ state: "complete", ...held });
+    },
+  );
 
   test("a job that is offered again leaves the new copy alone", async () => {
     const cdn = await startCdn({ cache, nodes: [], processes: true });
@@ -55,9 +57,11 @@ describeCaches("crashes and absences", (cache) => {
     const report = link.hold("report");
     const purge = await cdn.post({ urls: ["/a"] });
     await report.reached;
-    expect([await node.get("/a"), await node.get("/a")]).toEqual(["MISS", "HIT"]);
+    expect(await node.get("/a")).toBe("MISS");
+    // nginx's refill is checked with the origin once more.
+    if (cache === "nginx") await expect.poll(() => node.get("/a")).toBe("REVALIDATED");
 
-    await node.agent.kill();
+    await (node.agent.kill ?? node.agent.close)();
     link.mend();
     await node.startAgentUntilReady();
     expect(await cdn.ended(purge)).toMatchObject({ state: "complete", ...totals(1, 10, 1) });

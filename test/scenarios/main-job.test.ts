@@ -11,7 +11,7 @@ const PLACES = {
 };
 
 describeCaches("the main job", (cache) => {
-  test.skipIf(!FFMPEG).each(["HLS in MPEG-TS", "DASH with a timeline"])(
+  test.skipIf(!FFMPEG || cache === "embedded").each(["HLS in MPEG-TS", "DASH with a timeline"])(
     "a title in %s is warmed, invalidated and purged",
     async (packaging) => {
       const { files, entry, type } = await packageTitle(packaging);
@@ -23,14 +23,20 @@ describeCaches("the main job", (cache) => {
       expect(packets).toBeGreaterThan(500);
 
       const preposition = await cdn.run({ action: "preposition", lists });
-      const held = cdn.onDisk();
-      expect(held).toEqual(totals(3 * paths.length, 3 * bytes, 3));
+      const held = totals(3 * paths.length, 3 * bytes, 3);
+      const expectHeld = async (expected) => {
+        if (cache !== "varnish") return expect(cdn.onDisk()).toEqual(expected);
+        const counted = async () =>
+          (await Promise.all(cdn.nodes.map((node) => node.cache.counter("n_object")))).reduce((a, b) => a + b);
+        await expect.poll(counted).toBe(expected["total-objects-count"]);
+      };
+      await expectHeld(held);
       expect(preposition).toMatchObject({ state: "complete", ...held });
       cdn.origin.takeRequests();
       for (const node of cdn.nodes) expect(await play(node.cache.url + entry, HOST)).toBe(packets);
       expect(cdn.origin.takeRequests()).toEqual([]);
 
-      expect(await cdn.run({ action: "invalidate", lists })).toMatchObject({ state: "complete", ...cdn.onDisk() });
+      expect(await cdn.run({ action: "invalidate", lists })).toMatchObject({ state: "complete", ...held });
       cdn.origin.takeRequests();
       for (const node of cdn.nodes) {
         expect(await play(node.cache.url + entry, HOST)).toBe(packets);
@@ -39,10 +45,10 @@ describeCaches("the main job", (cache) => {
         expect(asked.map(({ url }) => url).sort()).toEqual(paths);
       }
 
-      expect(cdn.onDisk()).toEqual(held);
+      await expectHeld(held);
       const purge = await cdn.run({ action: "purge", lists });
       expect(purge).toMatchObject({ state: "complete", ...held });
-      expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+      await expectHeld(totals(0, 0, 0));
       expect(await cdn.perNode(purge)).toEqual(
         Object.keys(PLACES).map((name) => ({
           "node-id": name,

@@ -6,9 +6,20 @@ import { messageOf } from "../../../shared/errors.js";
 import type { Delivery } from "../../../shared/link/messages.js";
 import { listen, stopListening } from "../../../shared/listen.js";
 import type { Log } from "../../../shared/log.js";
-import { fromWireBytes, keyOf, normaliseHost, parseUrl, type WebUrl, withoutPort } from "../../../shared/match/url.js";
-import { type Headers, SourceClient } from "../../../shared/source/client.js";
-import type { Cache, CacheEntry, CacheObserver } from "../cache.js";
+import { matcher } from "../../../shared/match/selector.js";
+import {
+  fromWireBytes,
+  keyOf,
+  normaliseHost,
+  parseKey,
+  parseUrl,
+  type WebUrl,
+  withoutPort,
+} from "../../../shared/match/url.js";
+import { type Headers, PrivateAddress, SourceClient } from "../../../shared/source/client.js";
+import type { Removing } from "../../index/recent.js";
+import type { CacheEntry, CacheObserver } from "../cache.js";
+import { type Driver, statusFailure, TransientFailure } from "../driver.js";
 import { Fetches } from "./fetches.js";
 import { ObjectFiles } from "./files.js";
 import { forwarded } from "./headers.js";
@@ -20,8 +31,9 @@ const IDLE_CLIENT_MS = 60_000;
 const FILES_AT_ONCE = 16;
 
 /** A small shared HTTP cache on disk, for a node that has no other. */
-export class BuiltinCache implements Cache {
+export class BuiltinCache implements Driver {
   url: string | undefined;
+  readonly capacity: number;
   readonly #server = createServer((request, response) => void this.#serve(request, response));
   readonly #fetches = new Fetches();
   readonly #stopping = new AbortController();
@@ -36,6 +48,7 @@ export class BuiltinCache implements Cache {
     readonly settings: { folder: string; listen: ListenAddress; maxSize: number },
     readonly log: Log,
   ) {
+    this.capacity = settings.maxSize;
     setMaxListeners(0, this.#stopping.signal);
     this.#server.setTimeout(IDLE_CLIENT_MS);
   }
@@ -62,8 +75,12 @@ export class BuiltinCache implements Cache {
     return this.#started().shelf.files.settled();
   }
 
-  abandonFetches(affects: (url: string) => boolean): void {
-    this.#fetches.abandon((key) => affects(`http://${key}`));
+  guard({ selectors, hosts }: Removing): void {
+    let matches: ReturnType<typeof matcher> | undefined;
+    this.#fetches.abandon((key) => {
+      matches ??= matcher(selectors, hosts);
+      return matches(parseKey(key));
+    });
   }
 
   purge(entries: readonly CacheEntry[]): Promise<void> {
@@ -79,19 +96,20 @@ export class BuiltinCache implements Cache {
     const found = await this.#started()
       .get(url, {}, (headers) => this.#ask(url, headers, signal))
       .catch((error) => {
-        throw new Error(`the origin did not answer: ${messageOf(error)}`);
+        const cause = `the origin did not answer: ${messageOf(error)}`;
+        throw error instanceof PrivateAddress ? new Error(cause) : new TransientFailure(cause);
       });
     if (found.via !== "MISS") {
       await found.body.close();
-      if (found.object.status !== 200) throw new Error(`the answer was HTTP ${found.object.status}`);
+      if (found.object.status !== 200) throw statusFailure(found.object.status, undefined);
       return found.object.size;
     }
     try {
       for await (const _ of found.body) if (found.fate.refusal) break;
     } catch (error) {
-      throw new Error(`the body was cut short: ${messageOf(error)}`);
+      throw new TransientFailure(`the body was cut short: ${messageOf(error)}`);
     }
-    if (found.status !== 200) throw new Error(`the answer was HTTP ${found.status}`);
+    if (found.status !== 200) throw statusFailure(found.status, found.headers["retry-after"]);
     if (!found.fate.stored) throw found.fate.refusal;
     return found.fate.stored.size;
   }

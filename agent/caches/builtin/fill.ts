@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { FileHandle } from "node:fs/promises";
 import { messageOf } from "../../../shared/errors.js";
-import { CacheUnavailable } from "../cache.js";
+import { CacheUnavailable, TransientFailure } from "../driver.js";
 import type { Fetch } from "./fetches.js";
 import type { StoredObject } from "./files.js";
 import type { Shelf } from "./shelf.js";
@@ -56,7 +56,7 @@ export class Fill {
     if (this.#size > this.shelf.maxSize) return this.#giveUp(new Error("it is larger than the cache's max-size"));
     try {
       this.#file ??= await this.shelf.files.createBody(this.#id);
-      if (this.fetch.abandoned) await this.#giveUp(new Error("a purge or invalidation overtook the fetch"));
+      if (this.fetch.abandoned) await this.#giveUp(new TransientFailure("a purge or invalidation overtook the fetch"));
       else await write(this.#file);
     } catch (error) {
       this.shelf.log.error({ cause: messageOf(error) }, "an object cannot be written to the cache");

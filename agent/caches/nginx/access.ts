@@ -1,4 +1,4 @@
-import { access, constants, readFile, stat } from "node:fs/promises";
+import { access, constants, readdir, readFile, stat } from "node:fs/promises";
 import { ConfigError } from "../../../shared/config/values.js";
 import { codeOf, messageOf } from "../../../shared/errors.js";
 
@@ -21,4 +21,12 @@ export async function checkAccess(path: string): Promise<void> {
       `cache.path: ${path} is not readable and writable by user "${user}". Run the agent as "${owner}", which owns it.`,
     );
   });
+
+  const entries = await readdir(path, { withFileTypes: true });
+  const other = entries.find((entry) => entry.isDirectory() && !["lost+found", "temp"].includes(entry.name));
+  if (other && !entries.some(({ name }) => /^(?:[\da-f]{1,2}|[\da-f]{32})$/.test(name))) {
+    throw new ConfigError(
+      `cache.path: ${path} holds the folder "${other.name}" and no cache. It must be the very folder of proxy_cache_path.`,
+    );
+  }
 }

@@ -1,9 +1,10 @@
-import { closeSync, fstatSync, openSync, readSync, writeSync } from "node:fs";
+import { closeSync, fstatSync, openSync, readSync, type Stats, writeSync } from "node:fs";
 import { codeOf } from "../../../shared/errors.js";
 
 // ngx_http_file_cache_header_t, as a 64-bit little-endian nginx lays it out.
 const VERSION = 5;
 const VALID_SEC = 8;
+const DATE = 40;
 const HEADER_START = 54;
 const BODY_START = 56;
 const VARY_LENGTH = 186;
@@ -16,16 +17,34 @@ export interface CacheFile {
   /** The origin's status line and headers. */
   head: string;
   varies: boolean;
-  /** In seconds since the epoch. */
+  /** In seconds since the epoch: until when it is fresh, and when the origin last answered for it. */
   validUntil: number;
+  validatedAt: number;
+  /** Whether we have made it stale. */
+  isExpired: boolean;
   bodyBytes: number;
+  /** Stays the same through a 304, and differs for a file that replaces it. */
+  identity: string;
+  /** In milliseconds since the epoch. */
+  bornAt: number;
+  changedAt: number;
+}
+
+export function headerOf({ head }: CacheFile, name: string): string {
+  const at = head.toLowerCase().indexOf(`\n${name}:`);
+  return at < 0
+    ? ""
+    : (head
+        .slice(at + name.length + 2)
+        .split("\n", 1)[0]
+        ?.trim() ?? "");
 }
 
 /**
- * Reads the start of a file of `fileSize` bytes. Gives undefined for one that nginx would not serve either: cut short,
+ * Reads the start of a file. Gives undefined for one that nginx would not serve either: cut short,
  * or no cache file at all. Throws for a cache file of another layout, since nginx may well be serving that.
  */
-export function parseCacheFile(start: Buffer, fileSize: number): CacheFile | undefined {
+export function parseCacheFile(start: Buffer, stats: Stats): CacheFile | undefined {
   if (start.length < KEY_MARK + KEY.length) return undefined;
   const version = start.readUInt32LE(0);
   if (version !== VERSION || start.toString("latin1", KEY_MARK, KEY_MARK + KEY.length) !== KEY) {
@@ -42,7 +61,13 @@ export function parseCacheFile(start: Buffer, fileSize: number): CacheFile | und
     head: start.toString("latin1", headerStart, bodyStart),
     varies: start[VARY_LENGTH] !== 0,
     validUntil: Number(start.readBigInt64LE(VALID_SEC)),
-    bodyBytes: fileSize - bodyStart,
+    validatedAt: Number(start.readBigInt64LE(DATE)),
+    isExpired: start.readBigInt64LE(VALID_SEC) === 1n,
+    bodyBytes: stats.size - bodyStart,
+    // Inode numbers are used again at once.
+    identity: `${stats.ino} ${stats.birthtimeMs}`,
+    bornAt: stats.birthtimeMs,
+    changedAt: stats.mtimeMs,
   };
 }
 
@@ -69,7 +94,7 @@ export function readCacheFile(path: string): CacheFile | undefined {
     let length = readSync(fd, scratch, 0, FIRST_READ, 0);
     const bodyStart = scratch.readUInt16LE(BODY_START);
     if (length === FIRST_READ && bodyStart > length) length = readSync(fd, scratch, 0, bodyStart, 0);
-    return parseCacheFile(scratch.subarray(0, length), fstatSync(fd).size);
+    return parseCacheFile(scratch.subarray(0, length), fstatSync(fd));
   });
 }
 

@@ -1,12 +1,17 @@
 import { realpath } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
+import { ConfigError } from "../../../shared/config/values.js";
 import { messageOf } from "../../../shared/errors.js";
+import type { Delivery } from "../../../shared/link/messages.js";
 import type { Log } from "../../../shared/log.js";
 import { Thread } from "../../../shared/thread.js";
-import { type Cache, type CacheEntry, type CacheObserver, CacheUnavailable } from "../cache.js";
+import type { Removing } from "../../index/recent.js";
+import type { CacheEntry, CacheObserver } from "../cache.js";
+import { CacheUnavailable, type Driver } from "../driver.js";
 import { ThroughCache, whyNotStored } from "../through.js";
 import { checkAccess } from "./access.js";
 import { RECOMMENDED_KEY } from "./key.js";
+import { freshSizes } from "./proof.js";
 import type { FolderMethods } from "./worker.js";
 
 const POLL_MS = 200;
@@ -15,9 +20,14 @@ const FILES_AT_ONCE = 512;
 /** A client can have its whole response a moment before nginx has moved the file into place. */
 const LANDING_PAUSES_MS = [1, 4, 15, 50, 200, 700];
 
+const MOST_ROUNDS = 6;
+const ROUND_MS = 110;
+
 /** A stock nginx, driven through its cache files. */
-export class NginxCache implements Cache {
+export class NginxCache implements Driver {
   readonly ignoresPort = true;
+  fault: string | undefined;
+  #hosts: string[] | undefined;
   readonly #through: ThroughCache;
   #started: { thread: Thread<FolderMethods>; observer: CacheObserver } | undefined;
   #poll: NodeJS.Timeout | undefined;
@@ -25,7 +35,7 @@ export class NginxCache implements Cache {
   #warnedOfKey = false;
 
   constructor(
-    readonly settings: { path: string; url: string },
+    readonly settings: { path: string; url: string; dataDir: string; longestFetchMs: number },
     readonly log: Log,
     readonly lookup: (url: string) => Promise<CacheEntry[]>,
   ) {
@@ -33,9 +43,29 @@ export class NginxCache implements Cache {
   }
 
   async start(observer: CacheObserver): Promise<void> {
-    await checkAccess(this.settings.path);
-    const workerData = await realpath(this.settings.path);
-    this.#started = { thread: new Thread(new URL("./worker.js", import.meta.url), { workerData }), observer };
+    const { path, dataDir, longestFetchMs } = this.settings;
+    await checkAccess(path);
+    const thread = new Thread<FolderMethods>(new URL("./worker.js", import.meta.url));
+    this.#started = { thread, observer };
+    await thread.call("open", await realpath(path), dataDir, longestFetchMs).catch((error) => {
+      throw new ConfigError(`data-dir: ${messageOf(error)}`);
+    });
+    if (this.#hosts) await thread.call("setHosts", this.#hosts);
+  }
+
+  configure({ tenants }: Delivery): void {
+    const hosts = tenants.flatMap((tenant) => tenant.hosts);
+    if (String(hosts) === String(this.#hosts)) return;
+    this.#hosts = hosts;
+    const started = this.#started;
+    started?.thread.call("setHosts", hosts).then(
+      (stale) => stale && started.observer.lostTrack(),
+      () => {},
+    );
+  }
+
+  guard(removal: Removing): Promise<void> {
+    return this.#parts().thread.call("guard", removal);
   }
 
   async *list(): AsyncGenerator<CacheEntry[]> {
@@ -81,41 +111,54 @@ export class NginxCache implements Cache {
   }
 
   async preposition(url: string, signal: AbortSignal): Promise<number> {
-    const askedAt = Math.floor(Date.now() / 1000);
-    const { headers, bytes } = await this.#through.get(url, signal);
-    const refusal = whyNotStored(headers);
-    // nginx may be told to ignore the headers that forbid storing, so even then its files have the last word.
-    for (const pause of [...(refusal ? LANDING_PAUSES_MS.slice(0, 3) : LANDING_PAUSES_MS), 0]) {
-      const held = await this.#freshSizes(url, askedAt).catch((error) => {
-        throw new CacheUnavailable(messageOf(error));
-      });
-      if (held.includes(bytes) || (pause === 0 && held.length > 0))
-        return held.includes(bytes) ? bytes : Math.max(...held);
-      await sleep(pause, undefined, { signal });
+    // Soon after a removal a fill is made stale as it lands, and the next request settles it.
+    for (let round = 0; round < MOST_ROUNDS; round++) {
+      const bytes = await this.#fill(url, signal);
+      if (bytes !== "expired") return bytes;
+      if (round > 0) await sleep(ROUND_MS, undefined, { signal });
     }
-    const advice = `check that the origin gives it a lifetime, and that nginx caches it in cache.path under the key ${RECOMMENDED_KEY}`;
-    throw new Error(`nginx did not store it: ${refusal ?? advice}`);
+    throw new Error("purges or invalidations kept overtaking it");
   }
 
   async stop(): Promise<void> {
     const thread = this.#started?.thread;
     this.#started = undefined;
     clearInterval(this.#poll);
+    await thread?.call("close").catch(() => {});
     await Promise.all([thread?.close(), this.#through.close()]);
   }
 
-  /** The size of each representation of the URL that is on disk and fresh. */
-  async #freshSizes(url: string, now: number): Promise<number[]> {
-    const entries = await this.lookup(url);
-    const validUntil = await this.#parts().thread.call(
-      "validUntil",
-      entries.map(({ id }) => id),
-    );
-    const sizes = new Map<string, number>();
-    for (const { id, partOf = id, size } of entries.filter((_, place) => (validUntil[place] ?? 0) >= now)) {
-      sizes.set(partOf, (sizes.get(partOf) ?? 0) + size);
+  async #fill(url: string, signal: AbortSignal): Promise<number | "expired"> {
+    const askedAt = Math.floor(Date.now() / 1000);
+    const { headers, bytes } = await this.#through.get(url, signal);
+    const refusal = whyNotStored(headers);
+    // nginx may be told to ignore the headers that forbid storing, so even then its files have the last word.
+    for (const pause of [...(refusal ? LANDING_PAUSES_MS.slice(0, 3) : LANDING_PAUSES_MS), 0]) {
+      const { entries, files } = await this.#filesOf(url);
+      const held = freshSizes(url, entries, files, askedAt);
+      if (held.includes(bytes)) return bytes;
+      if (!refusal && pause !== 1 && files.some((file) => file?.isExpired)) return "expired";
+      // A filter such as gunzip makes what is served differ from what is stored.
+      if (!refusal && pause === 0 && held.length > 0) return Math.max(...held);
+      await sleep(pause, undefined, { signal });
     }
-    return [...sizes.values()];
+    const advice = `check that the origin gives it a lifetime, that proxy_cache_min_uses is 1, and that nginx caches it in cache.path under the key ${RECOMMENDED_KEY}`;
+    throw new Error(`nginx did not store it: ${refusal ?? advice}`);
+  }
+
+  async #filesOf(url: string) {
+    try {
+      const entries = await this.lookup(url);
+      return {
+        entries,
+        files: await this.#parts().thread.call(
+          "describe",
+          entries.map(({ id }) => id),
+        ),
+      };
+    } catch (error) {
+      throw new CacheUnavailable(messageOf(error));
+    }
   }
 
   async #takeChanges(): Promise<void> {
@@ -128,6 +171,7 @@ export class NginxCache implements Cache {
       }
       for (const entry of changes.stored) observer.stored(entry);
       for (const id of changes.removed) observer.removed(id);
+      if (!changes.more) this.fault = changes.fault;
       if (changes.fault) throw new CacheUnavailable(changes.fault);
       if (changes.strangeKey !== undefined && !this.#warnedOfKey) {
         this.#warnedOfKey = true;

@@ -9,6 +9,8 @@ const FILE = /^([\da-f]{32})(\.\d{10})?$/;
 export interface TreeListener {
   /** A cache file may have changed. `temporary` is the suffix of a fill in progress. */
   touched(id: string, temporary: string | undefined): void;
+  /** There has been an event. */
+  stirred(): void;
   /** Events were lost. */
   lost(): void;
 }
@@ -83,6 +85,7 @@ export class TreeWatch {
     }
     if (folder === "" && type === "rename" && name === basename(this.root)) this.unread.add("");
     this.#note(folder, name);
+    this.listener.stirred();
   }
 
   #note(folder: string, name: string): void {

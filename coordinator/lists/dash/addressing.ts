@@ -6,14 +6,20 @@ const KINDS = ["SegmentTemplate", "SegmentList", "SegmentBase"];
 export class Addressing {
   /** Undefined where the Representation is the one file that its BaseURL names. */
   readonly kind: string | undefined;
+  /** Those of every level that have a say in when segments are available. */
+  readonly baseUrls: Element[];
+  /** Segments that the packager says are missing. */
+  readonly gaps: Element[];
   /** The nearest first. */
   readonly #elements: Element[];
 
-  /** `levels` are the Period, the AdaptationSet and the Representation. */
+  /** `levels` are the MPD, the Period, the AdaptationSet and the Representation. */
   constructor(levels: Element[]) {
     const all = levels.toReversed().flatMap((level) => KINDS.flatMap((kind) => childrenNamed(level, kind)));
+    this.baseUrls = levels.flatMap((level) => childrenNamed(level, "BaseURL").slice(0, 1));
     this.kind = all[0]?.name;
     this.#elements = all.filter(({ name }) => name === this.kind || name === "SegmentBase");
+    this.gaps = childrenNamed(this.children("FailoverContent")[0], "FCS");
   }
 
   /** The nearest element that has one of these attributes or children. */

@@ -8,7 +8,7 @@ export interface Period {
   /** Undefined where it has no end, or none is given. */
   duration: bigint | undefined;
   /** For a dynamic MPD: how far into the period the clock is, and for how long segments stay available. */
-  live: { elapsed: bigint; depth: bigint | undefined } | undefined;
+  live: { elapsed: bigint; depth: bigint | undefined; isLast: boolean } | undefined;
 }
 
 export function seconds(decimal: string): bigint {
@@ -22,7 +22,7 @@ const DURATION = new RegExp(`^P(?=.)${parts("YMWD")}(?:T${parts("HMS")})?$`, "i"
 const DAY = 86_400n;
 const UNITS = [365n * DAY, 30n * DAY, 7n * DAY, DAY, 3600n, 60n, 1n];
 
-function duration(element: Element | undefined, name: string): bigint | undefined {
+export function duration(element: Element | undefined, name: string): bigint | undefined {
   const text = element?.attributes.get(name);
   if (!element || !text) return undefined;
   const amounts = DURATION.exec(text);
@@ -40,7 +40,10 @@ function sinceAvailabilityStart(mpd: Element, now: number): bigint {
 /** ISO/IEC 23009-1 §5.3.2.1. The periods of a dynamic MPD that have not begun are left out. */
 export function periodsOf(mpd: Element, now: number): Period[] {
   const elements = childrenNamed(mpd, "Period");
-  const clock = mpd.attributes.get("type") === "dynamic" ? sinceAvailabilityStart(mpd, now) : undefined;
+  const clock =
+    mpd.attributes.get("type") === "dynamic" && mpd.attributes.has("availabilityStartTime")
+      ? sinceAvailabilityStart(mpd, now)
+      : undefined;
   const depth = duration(mpd, "timeShiftBufferDepth");
   let previousEnd: bigint | undefined = 0n;
 
@@ -48,13 +51,14 @@ export function periodsOf(mpd: Element, now: number): Period[] {
     const next = elements[place + 1];
     const start = duration(element, "start") ?? previousEnd;
     const end = next ? duration(next, "start") : duration(mpd, "mediaPresentationDuration");
-    const length =
-      duration(element, "duration") ?? (start === undefined || end === undefined ? undefined : end - start);
+    const stated = duration(element, "duration");
+    // Where the starts and the end contradict each other, the files that the period lists are still there.
+    const length = stated ?? (start === undefined || end === undefined || end <= start ? undefined : end - start);
     previousEnd = start === undefined || length === undefined ? undefined : start + length;
-    if (length === 0n) return [];
+    if (stated === 0n) return [];
     if (clock === undefined) return [{ element, duration: length, live: undefined }];
-    return start === undefined || start > clock
-      ? []
-      : [{ element, duration: length, live: { elapsed: clock - start, depth } }];
+    if (start === undefined || start > clock) return [];
+    const isLast = !next || (end ?? previousEnd ?? clock + 1n) > clock;
+    return [{ element, duration: length, live: { elapsed: clock - start, depth, isLast } }];
   });
 }

@@ -1,7 +1,7 @@
 import { ListError } from "../format.js";
 import { badAttribute, childrenNamed, type Element, integer } from "../xml.js";
 import type { Addressing } from "./addressing.js";
-import { type Period, SECOND, seconds } from "./periods.js";
+import { duration as durationIn, type Period, SECOND, seconds } from "./periods.js";
 
 /** Consecutive segments of one length. Times are in the timescale's ticks. */
 export interface Run {
@@ -26,16 +26,37 @@ interface Bounds {
   oldest?: bigint;
 }
 
-function boundsOf(addressing: Addressing, { duration, live }: Period): Bounds {
-  const timescale = addressing.integer("timescale") || 1n;
-  const offset = (addressing.integer("presentationTimeOffset") ?? 0n) * SECOND;
+function boundsOf(addressing: Addressing, { duration, live }: Period, scale: bigint): Bounds {
+  const timescale = (addressing.integer("timescale") || 1n) * scale;
+  const offset = (addressing.integer("presentationTimeOffset") ?? 0n) * SECOND * scale;
   const at = (time: bigint) => offset + time * timescale;
-  const early = /^\d{1,9}(?:\.\d+)?$/.exec(addressing.text("availabilityTimeOffset") ?? "")?.[0] ?? "0";
+  const holders = (name: string) => [addressing.holder(name), ...addressing.baseUrls.toReversed()];
+  const early = holders("availabilityTimeOffset")
+    .map((one) => seconds(/^\d{1,9}(?:\.\d+)?$/.exec(one?.attributes.get("availabilityTimeOffset") ?? "")?.[0] ?? "0"))
+    .reduce((sum, one) => sum + one);
+  const [depth = live?.depth] = holders("timeShiftBufferDepth").flatMap(
+    (one) => durationIn(one, "timeShiftBufferDepth") ?? [],
+  );
   return {
     end: duration === undefined ? undefined : at(duration),
-    newest: live && at(live.elapsed + seconds(early)),
-    oldest: live?.depth === undefined ? undefined : at(live.elapsed - live.depth),
+    newest: live && at(live.elapsed + early),
+    oldest: live && depth !== undefined ? at(live.elapsed - depth) : undefined,
   };
+}
+
+/** The steps of a timeline, with any `Pattern` of them written out. */
+function stepsOf(listed: Element): Element[] {
+  return listed.children.flatMap((child) => {
+    if (child.name !== "Pattern") return child.name === "S" ? [child] : [];
+    const [first, ...rest] = childrenNamed(child, "S");
+    if (!first) throw new ListError("a Pattern of P elements is not supported", child.line);
+    const repeats = integer(child, "r") ?? 0n;
+    if (repeats < 0n || repeats * BigInt(rest.length + 1) > 1_000_000n)
+      throw badAttribute(child, "r", "a count that makes at most a million steps");
+    const start = child.attributes.get("t");
+    const opening = start ? { ...first, attributes: new Map([...first.attributes, ["t", start]]) } : first;
+    return [opening, ...rest].concat(Array.from({ length: Number(repeats) }, () => [first, ...rest]).flat());
+  });
 }
 
 /** The number of segments in a run that goes on to the end of its period. */
@@ -89,19 +110,22 @@ export function runsOf(addressing: Addressing, period: Period): Run[] {
   const number = addressing.integer("startNumber") ?? 1n;
   const endNumber = addressing.integer("endNumber");
   const time = (addressing.integer("presentationTimeOffset") ?? 0n) + (addressing.integer("eptDelta") ?? 0n);
-  const bounds = boundsOf(addressing, period);
   const holder = addressing.holder("SegmentTimeline", "duration");
   if (!holder) return [{ number, time, duration: 0n, count: 1n, parts: 1n }];
 
   const [listed] = childrenNamed(holder, "SegmentTimeline");
-  const steps = childrenNamed(listed, "S");
+  // Players take a duration such as 2.5, which can only go with numbered segments; so the ticks are made finer.
+  const fractional = listed ? undefined : /^\d{1,12}\.\d*[1-9]\d*$/.exec(holder.attributes.get("duration") ?? "")?.[0];
+  const scale = fractional ? SECOND : 1n;
+  const bounds = boundsOf(addressing, period, scale);
   const endless = () => {
-    const run = { number, time, duration: positive(holder, "duration"), parts: 1n };
+    const duration = (fractional && seconds(fractional)) || positive(holder, "duration");
+    const run = { number, time: time * scale, duration, parts: addressing.integer("k") || 1n };
     return [{ ...run, count: countToEnd(run, bounds, endNumber, holder) }];
   };
-  const declared = listed ? timeline(steps, number, bounds, endNumber) : endless();
+  const declared = listed ? timeline(stepsOf(listed), number, bounds, endNumber) : endless();
   const begun = declared.map((run) => upTo(run, bounds, endNumber)).filter(({ count }) => count > 0n);
   const available = begun.map((run) => unexpired(run, bounds)).filter(({ count }) => count > 0n);
-  // A packager that still lists a timeline after it has all expired, as when an event is over, still has the files.
-  return listed && available.length === 0 ? begun : available;
+  // A packager that still lists its last timeline after it has all expired, as when an event is over, still has the files.
+  return listed && available.length === 0 && period.live?.isLast ? begun : available;
 }

@@ -3,7 +3,7 @@ import { formatUrl, type WebUrl } from "../../../shared/match/url.js";
 import { ListError, type ManifestInput, resolveAt } from "../format.js";
 import { type Element, readXml } from "../xml.js";
 
-const REMOTE = new Set(["Period", "AdaptationSet", "SegmentList"]);
+const REMOTE = new Set(["Period", "AdaptationSet", "SegmentList", "EventStream", "InitializationSet"]);
 const RESOLVE_TO_ZERO = "urn:mpeg:dash:resolve-to-zero:2013";
 const MOST_LINKS = 2000;
 

@@ -1,0 +1,71 @@
+import { type CacheFile, headerOf } from "./cache-file.js";
+
+/**
+ * nginx does not record when a fetch began. So whatever is stored for a URL soon after it was purged or invalidated may
+ * be the answer to an older request, and is made stale, until something shows that it is not.
+ */
+export interface Suspicion {
+  /** The time of the removal that this is about. */
+  since: number;
+  /** The file that was last made stale, and its validators. */
+  expired?: { file: string; validators: string };
+  /** Revalidations of that file may be older than the removal too: until one has landed, and then until this time. */
+  doubtUntil?: number | "first";
+  /** How many times a new file has been made stale, and when last. */
+  strikes: number;
+  struckAt?: number;
+  /** The content that is known to be current; `true` if no fetch can have been in flight at all. */
+  trusted?: string | true;
+  /** Whether the file has been revalidated since. */
+  refreshed?: boolean;
+}
+
+/** Answers that land this close together are taken to be those of one burst of requests. */
+const BURST_MS = 100;
+/** An origin that sends validators, but never a 304, is believed after this many rounds. */
+const MOST_STRIKES = 3;
+
+const validatorsOf = (file: CacheFile) => `${headerOf(file, "etag")} ${headerOf(file, "last-modified")}`.trim();
+
+/** For a file that an invalidation is about to make stale. */
+export function suspicionAfterInvalidating(
+  file: CacheFile,
+  before: Suspicion | undefined,
+  since: number,
+  longestFetchMs: number,
+): Suspicion {
+  const fresh = file.validUntil * 1000 > since;
+  const settled = since - file.changedAt > longestFetchMs;
+  // nginx asks the origin only for a file that is stale, and may have had several such requests out when one was answered.
+  const revalidating = !fresh || before?.refreshed || (!settled && file.validatedAt * 1000 > file.bornAt + 1000);
+  const expired = { file: file.identity, validators: validatorsOf(file) };
+  return {
+    since,
+    expired,
+    strikes: 0,
+    doubtUntil: revalidating ? "first" : undefined,
+    trusted: fresh && settled ? true : undefined,
+  };
+}
+
+/** Whether a fresh file must be made stale, and what is known afterwards. */
+export function judge(before: Suspicion, file: CacheFile, now: number): { expire: boolean; after: Suspicion } {
+  const validators = validatorsOf(file);
+  const content = validators || file.identity;
+  const { expired, doubtUntil, strikes, struckAt = 0, trusted } = before;
+  if (trusted === true || trusted === content) return { expire: false, after: before };
+
+  if (expired?.file === file.identity) {
+    // A 304, to a request that found this file stale.
+    const until = doubtUntil === "first" ? now + BURST_MS : (doubtUntil ?? 0);
+    if (now < until) return { expire: true, after: { ...before, doubtUntil: until } };
+    return { expire: false, after: { since: before.since, strikes: 0, trusted: content, refreshed: true } };
+  }
+
+  // A request that found our stale file is conditional, so the same content in full answers another request.
+  const answersOurs =
+    strikes > 0 && (validators === "" || validators !== expired?.validators || strikes >= MOST_STRIKES);
+  if (answersOurs) return { expire: false, after: { since: before.since, strikes: 0, trusted: content } };
+  const struck = now - struckAt < BURST_MS ? { strikes, struckAt } : { strikes: strikes + 1, struckAt: now };
+  return { expire: true, after: { since: before.since, ...struck, expired: { file: file.identity, validators } } };
+}

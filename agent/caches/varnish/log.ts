@@ -1,0 +1,124 @@
+/** An object that Varnish has stored. `host` and `target` are its key's own bytes, read as Latin-1. */
+export interface Fill {
+  vxid: number;
+  host: string;
+  target: string;
+  /** The same for a fill that replaces it: its hash, and the request headers that it varies by. */
+  variant: string;
+  size: number;
+  /** In milliseconds since the epoch. */
+  began: number;
+}
+
+export type LogEvent =
+  | { kind: "fill"; fill: Fill }
+  /** An answer that was not stored has taken the place of this variant. */
+  | { kind: "displaced"; variant: string }
+  | { kind: "removed"; vxid: number }
+  | { kind: "mark"; text: string }
+  /** Varnish has started, with nothing in its cache. */
+  | { kind: "start" }
+  /** Something may have been stored that cannot be named. */
+  | { kind: "unknown" }
+  /** Something has been stored without passing through cit.vcl. */
+  | { kind: "unmarked" };
+
+/** What `varnishlog -g raw` is asked for. */
+export const LOG_FILTER = [
+  ...["-i", "Begin,End,BereqURL,BereqHeader,BereqUnset,TTL,Length,FetchError,ExpBan,Storage"],
+  ...[
+    "Timestamp:^Start",
+    "VCL_Log:^cit-",
+    "CLI:^Rd start",
+    "ExpKill:^(EXP_Expired|LRU) ",
+    "VCL_return:^(abandon|retry|fail)",
+  ].flatMap((one) => ["-I", one]),
+  ...["BerespHeader", "BerespUnset"].flatMap((tag) => ["-I", `${tag}:(?i)^vary:`]),
+];
+
+/** With `vsl_reclen` at its most, a record of this length has been cut. */
+const LONGEST_RECORD = 4083;
+const RECORD = /^ *(\d+) (\w+) +([bc-]) ?(.*)$/s;
+const EARLY_REMOVALS_KEPT = 10_000;
+
+interface Fetch {
+  passed: boolean;
+  began: number;
+  target?: string;
+  host?: string;
+  headers: Map<string, string>;
+  vary: string[];
+  hash?: string;
+  cacheable?: boolean;
+  size?: number;
+  failed?: boolean;
+}
+
+function note(fetch: Fetch, tag: string, data: string): void {
+  const colon = data.indexOf(":");
+  const [name, value] = [data.slice(0, colon).toLowerCase(), data.slice(colon + 1).trim()];
+  if (tag === "Timestamp") fetch.began ||= Number.parseFloat(value) * 1000;
+  // The first URL and Host are those that were hashed; vcl_backend_fetch may change them for the origin.
+  else if (tag === "BereqURL") fetch.target ??= data;
+  else if (tag === "BereqHeader" && fetch.headers.set(name, value) && name === "host") fetch.host ??= value;
+  else if (tag === "BereqUnset") fetch.headers.delete(name);
+  else if (tag === "BerespHeader") fetch.vary.push(value);
+  else if (tag === "BerespUnset") fetch.vary = fetch.vary.filter((one) => one !== value);
+  else if (tag === "VCL_Log") fetch.hash = data.slice("cit-fill ".length);
+  else if (tag === "TTL") fetch.cacheable = data.endsWith(" cacheable");
+  else if (tag === "Length") fetch.size = Number(data);
+  else if (tag === "FetchError" || tag === "VCL_return") fetch.failed = true;
+}
+
+function outcome(
+  vxid: number,
+  { passed, began, host = "", target = "", headers, vary, hash, cacheable, size, failed }: Fetch,
+): LogEvent | undefined {
+  if (passed || failed || size === undefined) return undefined;
+  const names =
+    vary
+      .join()
+      .toLowerCase()
+      .match(/[^\s,]+/g) ?? [];
+  const variant = JSON.stringify([hash, ...names.map((name) => headers.get(name))]);
+  if (!cacheable) return { kind: "displaced", variant };
+  if (hash === undefined) return { kind: "unmarked" };
+  return target.length >= LONGEST_RECORD
+    ? { kind: "unknown" }
+    : { kind: "fill", fill: { vxid, host, target, variant, size, began } };
+}
+
+/** Turns the lines of Varnish's log into what has happened to its objects. */
+export class LogReader {
+  readonly #fetches = new Map<number, Fetch>();
+  /** A fetch is logged when it ends, which may be after its object has gone again. */
+  readonly #removedEarly = new Set<number>();
+
+  read(line: string): LogEvent | undefined {
+    const [, id, tag = "", side, data = ""] = RECORD.exec(line) ?? [];
+    if (side === "b" && tag !== "ExpKill") return this.#backend(Number(id), tag, data);
+    if (tag === "VCL_Log" && data.startsWith("cit-mark "))
+      return { kind: "mark", text: data.slice("cit-mark ".length) };
+    if (tag === "CLI") return { kind: "start" };
+    const vxid = Number(
+      tag === "ExpKill" ? / x(?:id)?=(\d+)/.exec(data)?.[1] : tag === "ExpBan" ? /^\d+/.exec(data)?.[0] : undefined,
+    );
+    if (!vxid) return undefined;
+    const [oldest] = this.#removedEarly.add(vxid);
+    if (oldest && this.#removedEarly.size > EARLY_REMOVALS_KEPT) this.#removedEarly.delete(oldest);
+    return { kind: "removed", vxid };
+  }
+
+  #backend(vxid: number, tag: string, data: string): LogEvent | undefined {
+    if (tag === "Begin") {
+      this.#fetches.set(vxid, { passed: / (?:pass|pipe)$/.test(data), began: 0, headers: new Map(), vary: [] });
+      return undefined;
+    }
+    const fetch = this.#fetches.get(vxid);
+    if (!fetch) return tag === "Storage" ? { kind: "unknown" } : undefined;
+    note(fetch, tag, data);
+    if (tag !== "End") return undefined;
+    this.#fetches.delete(vxid);
+    return this.#removedEarly.has(vxid) ? undefined : outcome(vxid, fetch);
+  }
+}

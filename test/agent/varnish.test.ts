@@ -1,0 +1,135 @@
+import { describe, expect, test } from "vitest";
+import { bansFor } from "../../dist/agent/caches/varnish/bans.js";
+import { startCdn } from "../harness/cdn.js";
+import { totals } from "../harness/triggers.js";
+import { VARNISHD } from "../harness/varnish.js";
+
+const withVarnish = (cacheSettings = {}, rest = {}) => startCdn({ cache: "varnish", cacheSettings, ...rest });
+const LOWER_BOUND = { state: "complete", "state-reason": expect.stringContaining("lower bound") };
+
+/** Turns over a log of 1 MB. */
+async function floodLog(node) {
+  for (let request = 0; request < 150; request++)
+    await node.ask("/varnish-is-up", { a: "x".repeat(4000), b: "x".repeat(4000) });
+}
+
+describe.skipIf(!VARNISHD)("Varnish", () => {
+  test("what it stored before the agent came, or while the agent was down, is read from its log", async () => {
+    const cdn = await withVarnish({ parameters: { vsl_space: "1m" } }, { nodes: [] });
+    const node = await cdn.addNode("boston");
+    await cdn.warm("/before");
+    await node.startAgentUntilReady();
+    // The agent keeps what it has read, so the log need not reach back to Varnish's start.
+    await floodLog(node);
+    await cdn.run({ urls: ["/nothing"] });
+    await node.stopAgent();
+    await cdn.warm("/during");
+    await node.startAgentUntilReady();
+    const purge = await cdn.run({ regex: "." });
+    expect(purge).toMatchObject(totals(2, 30, 1));
+    expect(purge).not.toHaveProperty("state-reason");
+  });
+
+  test("after a gap in its log purges are still right, in any spelling, and their counts are a lower bound", async () => {
+    const cdn = await withVarnish({ parameters: { vsl_space: "1m" } }, { nodes: [] });
+    const node = await cdn.addNode("boston");
+    const spellings = [["/a~b"], ["/a%7eb"], ["/%61~b", { host: "VIDEO.example.com.:80" }], ["/x/../a~b"]];
+    const others = [["/a~bc"], ["/a~b", { host: "other.example.net" }], ["/FILM/1"], ["/%66ilm/2"]];
+    const answers = (requests) => Promise.all(requests.map((request) => node.get(...request)));
+    await answers([...spellings, ...others]);
+    await floodLog(node);
+    await node.startAgentUntilReady();
+
+    const purge = await cdn.run({ urls: ["/a~b"] });
+    expect(purge).toMatchObject({ ...LOWER_BOUND, ...totals(0, 0, 0) });
+    expect(await cdn.perNode(purge)).toMatchObject([{ "lower-bound": true }]);
+    expect(await answers([...spellings, ...others])).toEqual([
+      "MISS",
+      "MISS",
+      "MISS",
+      "MISS",
+      "HIT",
+      "HIT",
+      "HIT",
+      "HIT",
+    ]);
+    await cdn.warm("/film/3");
+    expect(await cdn.run({ action: "invalidate", regex: "^/film/" })).toMatchObject({
+      ...LOWER_BOUND,
+      "total-objects-count": 1,
+    });
+    expect(await answers(others)).toEqual(["HIT", "HIT", "MISS", "MISS"]);
+
+    await node.cache.stop();
+    await node.cache.start();
+    await cdn.warm("/a");
+    const exact = await cdn.run({ regex: "." });
+    expect(exact).toMatchObject(totals(1, 10, 1));
+    expect(exact).not.toHaveProperty("state-reason");
+  });
+
+  test("objects that expire or are pushed out leave the index", async () => {
+    const brief = (_, response) =>
+      response.writeHead(200, { "cache-control": "max-age=1, stale-while-revalidate=0" }).end("x");
+    const paths = Array.from({ length: 30 }, (_, number) => `/${number}`);
+    const files = { "/brief": brief, ...Object.fromEntries(paths.map((path) => [path, "x".repeat(100_000)])) };
+    const cdn = await withVarnish({ size: "1m", parameters: { default_grace: 0, shortlived: 0 } }, { files });
+    const { counter } = cdn.nodes[0].cache;
+    await cdn.warm(...paths, "/brief");
+    await expect.poll(() => counter("n_expired")).toBe(1);
+    const held = await counter("n_object");
+    expect(held).toBeLessThan(11);
+    expect(await cdn.run({ regex: "." })).toMatchObject(totals(held, held * 100_000, 1));
+  });
+
+  test("with the scheme in the hash, and with a URL too long for the log, nothing survives", async () => {
+    const cdn = await withVarnish({ vcl: "sub vcl_hash { hash_data(req.http.X-Forwarded-Proto); }" });
+    const [node] = cdn.nodes;
+    const both = async () => [await node.get("/a"), await node.get("/a", { "x-forwarded-proto": "https" })];
+    await both();
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(2, 20, 1));
+    expect(await both()).toEqual(["MISS", "MISS"]);
+
+    const long = `/${"x".repeat(5000)}`;
+    await node.get(long);
+    expect(await cdn.run({ urls: [long] })).toMatchObject(LOWER_BOUND);
+    expect(await node.get(long)).toBe("MISS");
+  });
+
+  test("a Varnish that is down gives ecdn, and the node is ready again once it is back", async () => {
+    const cdn = await withVarnish();
+    const [node] = cdn.nodes;
+    await node.cache.stop();
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject({ state: "failed", errors: [{ error: "ecdn" }] });
+    expect(await node.readiness()).toMatchObject({ status: 503 });
+    await node.cache.start();
+    await node.untilReady();
+    await cdn.warm("/a");
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject({ state: "complete", ...totals(1, 10, 1) });
+  });
+
+  test.each([
+    [{ include: false }, "must include cit.vcl"],
+    [{ parameters: { vsl_mask: "default" } }, "-p vsl_mask=+ExpKill"],
+    [{ parameters: { vsl_reclen: 255 } }, "-p vsl_reclen=4084"],
+  ])("with %o the node is not ready, and says what to change", async (settings, advice) => {
+    const cdn = await withVarnish(settings, { nodes: [] });
+    const node = await cdn.addNode("boston");
+    await node.startAgent();
+    await expect.poll(async () => (await node.readiness()).json.detail).toContain(advice);
+  });
+
+  test("a client behind a proxy on this machine cannot purge, and clients see none of our headers", async () => {
+    const { nodes } = await withVarnish();
+    expect(Object.keys((await nodes[0].ask("/a")).headers).filter((name) => name.startsWith("cit"))).toEqual([]);
+    expect(await nodes[0].ask("/a", { "x-forwarded-for": "192.0.2.1" }, "CIT-PURGE")).toMatchObject({ status: 403 });
+    expect(await nodes[0].get("/a")).toBe("HIT");
+  });
+});
+
+test("a ban holds nothing of a uCDN's text but letters and digits, and many URLs become their common prefix", () => {
+  const [ban] = bansFor([{ host: "h", target: "/a%22&&obj.status(.*)" }], 0);
+  expect(ban).toMatch(/^obj\.http\.Cit-Key ~ [^\s"&]+$/);
+  const many = Array.from({ length: 1000 }, (_, number) => ({ host: "h", target: `/film/${number}` }));
+  expect(bansFor(many, 7.9)).toEqual([`${bansFor([{ host: "h", prefix: "/film/" }], 0)} && obj.age >= 7s`]);
+});

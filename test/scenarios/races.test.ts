@@ -1,0 +1,167 @@
+import { expect, test } from "vitest";
+import { describeCaches } from "../harness/caches.js";
+import { startCdn } from "../harness/cdn.js";
+import { addProxiedNode } from "../harness/link.js";
+import { NGINX } from "../harness/nginx.js";
+import { barrier } from "../harness/scratch.js";
+
+/** A job that matches nothing still has the node take in all that its cache has done so far. */
+const untilSeen = (cdn) => cdn.run({ urls: ["/nothing"] });
+
+/** Has a client ask for /a, and the origin hold its answer. Gives what lets the answer land. */
+async function holdAnswer({ origin, nodes: [node] }) {
+  const hold = origin.hold("/a");
+  const answered = node.ask("/a");
+  await hold.reached;
+  return async () => {
+    hold.release();
+    await answered;
+  };
+}
+
+describeCaches("fetches in flight", (cache) => {
+  test.each([
+    ["purge", { urls: ["/a"] }],
+    ["purge", { regex: "a$" }],
+    ["invalidate", { pattern: "/a*" }],
+  ])("a miss that a %s by %o overtakes does not leave the old body", async (action, target) => {
+    const cdn = await startCdn({ cache, files: { "/a": "old" } });
+    const land = await holdAnswer(cdn);
+    cdn.origin.files["/a"] = "new";
+    expect(await cdn.run({ action, ...target })).toMatchObject({ state: "complete" });
+    await land();
+    // Nothing but the landing prompts the agent here.
+    await expect.poll(async () => (await cdn.nodes[0].ask("/a")).text).toBe("new");
+  });
+
+  test.each(["purge", "invalidate"])("nor does a 304 that a %s overtakes", async (action) => {
+    const cdn = await startCdn({ cache, files: { "/a": "old" } });
+    await cdn.warm("/a");
+    await cdn.run({ action: "invalidate", urls: ["/a"] });
+    const land = await holdAnswer(cdn);
+    cdn.origin.files["/a"] = "new";
+    await cdn.run({ action, urls: ["/a"] });
+    await land();
+    await untilSeen(cdn);
+    expect(await cdn.nodes[0].ask("/a")).toMatchObject({ text: "new" });
+  });
+
+  test("nor does a body that is half way", async () => {
+    const [begun, rest] = [barrier(), barrier()];
+    const slow = async (_, response) => {
+      response.writeHead(200, { "cache-control": "max-age=3600", "content-length": 6 }).write("old", begun.open);
+      await rest.opened;
+      response.end("old");
+    };
+    const cdn = await startCdn({ cache, files: { "/a": slow } });
+    const answered = cdn.nodes[0].ask("/a");
+    await begun.opened;
+    cdn.origin.files["/a"] = "new";
+    await cdn.run({ urls: ["/a"] });
+    rest.open();
+    expect(await answered).toMatchObject({ text: "oldold" });
+    await expect.poll(async () => (await cdn.nodes[0].ask("/a")).text).toBe("new");
+  });
+
+  test("a refill after a purge costs at most one extra request, and a preposition leaves hits", async () => {
+    const cdn = await startCdn({ cache });
+    const [node] = cdn.nodes;
+    await cdn.warm("/a", "/b");
+    await cdn.run({ pattern: "/*" });
+    cdn.origin.takeRequests();
+    for (let request = 0; request < 5; request++) {
+      await node.get("/a");
+      await untilSeen(cdn);
+    }
+    expect(cdn.origin.takeRequests().map(({ conditional }) => conditional)).toEqual(
+      cache === "nginx" ? [false, true] : [false],
+    );
+
+    expect(await cdn.run({ action: "preposition", urls: ["/b"] })).toMatchObject({
+      state: "complete",
+      "total-objects-count": 1,
+    });
+    await untilSeen(cdn);
+    expect(await node.get("/b")).toBe("HIT");
+  });
+});
+
+describeCaches(
+  "fetches in flight while the agent is down",
+  (cache) => {
+    test("the old body has gone before the node is ready", async () => {
+      const cdn = await startCdn({ cache, files: { "/a": "old" }, processes: true });
+      const [node] = cdn.nodes;
+      const land = await holdAnswer(cdn);
+      cdn.origin.files["/a"] = "new";
+      await cdn.run({ urls: ["/a"] });
+      await node.agent.kill();
+      await land();
+      await node.startAgentUntilReady();
+      expect(await node.ask("/a")).toMatchObject({ text: "new" });
+    });
+  },
+  ["nginx", "varnish"],
+);
+
+// Varnish makes later requests for a URL wait for the fetch that is in flight.
+describeCaches(
+  "several fetches of one URL",
+  (cache) => {
+    test("old answers do not stay, whether they land before a fresh refill or after it", async () => {
+      const cdn = await startCdn({ cache, files: { "/a": "old" } });
+      const [node] = cdn.nodes;
+      const landings = [await holdAnswer(cdn), await holdAnswer(cdn), await holdAnswer(cdn)];
+      cdn.origin.files["/a"] = "new";
+      await cdn.run({ urls: ["/a"] });
+      const afterLanding = async (...lands) => {
+        for (const land of lands) await land().then(() => untilSeen(cdn));
+        return (await node.ask("/a")).text;
+      };
+      expect(await afterLanding(landings[0], landings[1])).toBe("new");
+      await cdn.run({ action: "preposition", urls: ["/a"] });
+      expect(await afterLanding(landings[2])).toBe("new");
+    });
+  },
+  ["nginx", "embedded"],
+);
+
+describeCaches(
+  "tiers",
+  (cache) => {
+    const nodes = { shield: { kind: "nginx" }, edge: { tier: 1, upstream: "shield" } };
+
+    test("an edge that has refilled from a shield whose agent was down is purged again once the shield has been", async () => {
+      const cdn = await startCdn({ cache, nodes, files: { "/a": "old" }, agents: { grace: "0s" } });
+      const [shield, edge] = cdn.nodes;
+      await edge.get("/a");
+      await shield.stopAgent();
+      cdn.origin.files["/a"] = "new";
+      const purge = await cdn.run({ urls: ["/a"] });
+      expect(await edge.ask("/a")).toMatchObject({ text: "old" });
+
+      await shield.startAgentUntilReady();
+      await expect.poll(async () => (await edge.ask("/a")).text).toBe("new");
+      expect(await cdn.read(purge)).toMatchObject({ "total-objects-count": 2 });
+      expect((await cdn.api("/cit/v2/collections/all")).json["trigger-urls"]).toEqual([purge.url]);
+    });
+
+    test("with a slow shield, and clients at the edge throughout, neither holds the old body after complete", async () => {
+      const cdn = await startCdn({ cache, nodes: [], files: { "/a": "old" } });
+      const { node: shield, link } = await addProxiedNode(cdn, "shield", nodes.shield);
+      const edge = await cdn.addNode("edge", nodes.edge);
+      await edge.startAgentUntilReady();
+      await edge.get("/a");
+      cdn.origin.files["/a"] = "new";
+
+      const job = link.hold("job");
+      const purge = await cdn.post({ urls: ["/a"] });
+      await job.reached;
+      for (let request = 0; request < 20; request++) expect(await edge.get("/a")).toMatch(/HIT$/);
+      job.release();
+      await cdn.ended(purge);
+      for (const node of [edge, shield]) expect(await node.ask("/a")).toMatchObject({ text: "new" });
+    });
+  },
+  NGINX ? ["nginx", "varnish", "embedded"] : [],
+);
