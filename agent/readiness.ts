@@ -1,5 +1,5 @@
 export interface NodeState {
-  /** Why the index has not been built yet. */
+  /** Why the index is not whole. */
   indexing?: string;
   /** What is wrong with the cache's set-up. */
   fault?: string;

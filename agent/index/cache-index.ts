@@ -10,12 +10,17 @@ export type IndexThread = Thread<IndexMethods>;
 
 const LONGEST_BATCH = 4096;
 const BATCH_MS = 5;
+const BUILDING = "building the index of the cache";
+const RETRY_MS = 2000;
 
 /** Keeps the index on the worker thread equal to the cache. */
 export class CacheIndex implements CacheObserver {
   totals = { objects: 0, bytes: 0 };
+  /** Why the index is not whole, while it is not. */
+  trouble: string | undefined = BUILDING;
   #changes: Change[] = [];
   #timer: NodeJS.Timeout | undefined;
+  #retry: NodeJS.Timeout | undefined;
   #applied: Promise<void> = Promise.resolve();
   #stale = true;
   #building: Promise<void> | undefined;
@@ -36,8 +41,10 @@ export class CacheIndex implements CacheObserver {
   }
 
   lostTrack(): void {
+    if (this.#closed) return;
     this.#stale = true;
-    // If this fails, the next job tries again, and reports the cause.
+    this.trouble ??= BUILDING;
+    // If this fails it is tried again, and the next job reports the cause.
     this.whole().catch(() => {});
   }
 
@@ -68,6 +75,7 @@ export class CacheIndex implements CacheObserver {
 
   close(): void {
     this.#closed = true;
+    clearTimeout(this.#retry);
     clearTimeout(this.#timer);
   }
 
@@ -77,25 +85,33 @@ export class CacheIndex implements CacheObserver {
     try {
       await this.thread.call("clear");
       this.totals = { objects: 0, bytes: 0 };
+      let written: Promise<void> = Promise.resolve();
       for await (const entries of this.cache.list()) {
         if (this.#closed) throw new Error("the agent is stopping");
         for (const entry of entries) this.#changes.push(entry);
         // The cache reads its next batch while this one is being written.
-        const before = this.#applied;
-        this.#send().catch(() => {});
+        const before = written;
+        written = this.#send();
+        written.catch(() => {});
         await before;
       }
+      await written;
       await this.#send();
+      await this.thread.call("listed");
+      if (!this.#stale) this.trouble = undefined;
       this.log.info(this.totals, "indexed the cache");
     } catch (error) {
       this.#stale = true;
+      this.trouble = `the cache cannot be indexed: ${messageOf(error)}`;
+      clearTimeout(this.#retry);
+      if (!this.#closed) this.#retry = setTimeout(() => this.#stale && this.lostTrack(), RETRY_MS);
       throw error;
     }
   }
 
   #note(change: Change): void {
     if (this.#closed) return;
-    const send = () => void this.#send().catch(() => this.lostTrack());
+    const send = () => void this.#send().catch(() => this.#building || this.lostTrack());
     if (this.#changes.push(change) >= LONGEST_BATCH) send();
     else this.#timer ??= setTimeout(send, BATCH_MS);
   }

@@ -30,6 +30,8 @@ const PRUNE_MS = 1000;
 
 /** The purges and invalidations that a fetch which is still in flight may have begun before. They outlast a restart. */
 export class RecentRemovals {
+  /** All that landed up to this time has been looked at. A removal is kept however long the agent is away before that. */
+  seenThrough = 0;
   #searches: Remembered[] = [];
   readonly #wholeHosts = new Map<string, Recall>();
   #latest: number;
@@ -63,7 +65,7 @@ export class RecentRemovals {
   }
 
   get any(): boolean {
-    return this.#latest > Date.now() - this.options.keepMs;
+    return this.#latest > this.#oldestKept();
   }
 
   add({ action, selectors, hosts }: Removing): void {
@@ -84,7 +86,7 @@ export class RecentRemovals {
 
   /** The latest removal after `since` that covers the key. */
   after(since: number, key: ObjectKey): Recall | undefined {
-    const from = Math.max(since, Date.now() - this.options.keepMs);
+    const from = Math.max(since, this.#oldestKept());
     if (this.#latest <= from) return undefined;
     const covers = (one: Remembered) => {
       one.matches ??= matcher([one.search], one.hosts);
@@ -112,6 +114,10 @@ export class RecentRemovals {
     else this.#sql.dropNote.run(id);
   }
 
+  #oldestKept(): number {
+    return Math.max(0, Math.min(Date.now(), this.seenThrough) - this.options.keepMs);
+  }
+
   #host(host: string): string {
     return this.options.ignoresPort ? withoutPort(host) : host;
   }
@@ -130,7 +136,7 @@ export class RecentRemovals {
   #prune(): void {
     if (this.#latest === 0 || !this.db.open) return;
     // A note may be a moment older than the removal that it is for.
-    const before = Date.now() - this.options.keepMs - PRUNE_MS;
+    const before = this.#oldestKept() - PRUNE_MS;
     this.#searches = this.#searches.filter(({ at }) => at > before);
     try {
       for (const table of ["keys", "searches", "notes"])

@@ -81,6 +81,10 @@ const methods = {
     entries = new Entries(entries.db.name);
     search = new IndexSearch(entries.db, search.options);
   },
+  /** The cache has been listed, and from here on reports each entry as it lands. */
+  listed() {
+    if (recent) recent.seenThrough = Number.POSITIVE_INFINITY;
+  },
   guard: (removal: Removing) => recent?.add(removal),
   areasOf,
   lookup: (url: string) => search.exact(keyOf(parseUrl(url))).map(toEntry),

@@ -12,7 +12,7 @@ const STATUS_MS = 250;
 
 /** The agent's side of the link: it follows the coordinator's log, and knows whether the node is up to date. */
 export class Follower implements Peer {
-  /** Why the index has not been built yet. */
+  /** Why the agent has not begun to follow the log yet. */
   indexing: string | undefined = "building the index of the cache";
   readonly #run = randomUUID();
   readonly #dialler: Dialler;
@@ -53,7 +53,7 @@ export class Follower implements Peer {
     // A closed link is waited for through the grace; a silent one through the heartbeats that it may miss.
     const patience = trouble ? graceMs / 2 : heartbeatMs * 2;
     return whyUnready({
-      indexing: this.indexing,
+      indexing: this.index.trouble ?? this.indexing,
       fault: this.cache.fault,
       caughtUp: this.#caughtUp,
       resetting: this.#runner.resetting,

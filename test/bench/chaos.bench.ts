@@ -20,5 +20,20 @@ test(`the promises hold through ${faults} faults, with 100 ms for a fetch that w
   console.log(
     `of an old body in flight: ${late.length}, the latest ${Math.round(Math.max(0, ...late))} ms after it landed`,
   );
+  for (const read of staleness(history).filter(({ lateMs }) => lateMs > 100)) {
+    const near = (time) => time > read.at - read.lateMs - 2000 && time < read.at + 500;
+    const answers = history.answers.filter(
+      ({ node, path, at }) => node === read.node && path === read.path && near(at),
+    );
+    const removals = history.removals.filter(({ versions, completeAt }) => versions[read.path] && near(completeAt));
+    console.log(
+      JSON.stringify({
+        read,
+        answers,
+        completed: removals.map(({ completeAt }) => completeAt),
+        faults: plan.filter(({ from, to }) => near(from) || near(to)),
+      }),
+    );
+  }
   expect(check(history, 100)).toEqual([]);
 });

@@ -100,10 +100,15 @@ export async function runChaos({ seed, faults }) {
   const busy = new Map();
   const next = plan.values();
   async function nemesis() {
-    for (const { target, fault, ms } of next) {
+    for (const step of next) {
+      const { target, fault, ms } = step;
       busy.set(
         target,
-        Promise.resolve(busy.get(target)).then(() => targets.get(target)[fault](ms)),
+        Promise.resolve(busy.get(target)).then(async () => {
+          step.from = performance.now();
+          await targets.get(target)[fault](ms);
+          step.to = performance.now();
+        }),
       );
       await busy.get(target);
       await sleep(150);

@@ -25,6 +25,7 @@ describeCaches(
         const [node] = cdn.nodes;
         await cdn.run({ action: "preposition", urls: ["/a"] });
         await limitFiles(node.agent.pid, 0);
+        await cdn.warm("/filled-meanwhile");
         const purge = await cdn.run({ urls: ["/a"] });
         expect(purge).toMatchObject({ state: "failed", errors: [{ error: "ecdn" }] });
         expect(await node.readiness()).toMatchObject({ status: 503 });

@@ -89,7 +89,7 @@ describeCaches("fetches in flight", (cache) => {
 describeCaches(
   "fetches in flight while the agent is down",
   (cache) => {
-    test("the old body has gone before the node is ready", async () => {
+    test("the old body has gone before the node is ready, however long it was down", async () => {
       const cdn = await startCdn({ cache, files: { "/a": "old" }, processes: true });
       const [node] = cdn.nodes;
       const land = await holdAnswer(cdn);
@@ -97,11 +97,30 @@ describeCaches(
       await cdn.run({ urls: ["/a"] });
       await node.agent.kill();
       await land();
+      // By this setting the purge is long past when the agent is back.
+      node.config.cache["longest-fetch"] = "1ms";
       await node.startAgentUntilReady();
       expect(await node.ask("/a")).toMatchObject({ text: "new" });
     });
   },
   ["nginx", "varnish"],
+);
+
+describeCaches(
+  "after more searches than are remembered one by one",
+  (cache) => {
+    test("a fill is checked once, and not again at each further search", async () => {
+      const cdn = await startCdn({ cache });
+      for (let number = 0; number < 260; number++) await cdn.run({ regex: `^/other/${number}$` });
+      await cdn.warm("/a");
+      for (let number = 0; number < 5; number++) {
+        await cdn.run({ regex: `^/more/${number}$` });
+        await cdn.warm("/a");
+      }
+      expect(cdn.origin.takeRequests().map(({ conditional }) => conditional)).toEqual([false, true]);
+    });
+  },
+  ["nginx"],
 );
 
 // Varnish makes later requests for a URL wait for the fetch that is in flight.

@@ -58,8 +58,10 @@ export class CacheFolder {
   }
 
   async changes(): Promise<Changes> {
+    const askedAt = Date.now();
     await this.#watch.barrier();
     const more = this.#step();
+    if (!more && !this.#lost) this.recent.seenThrough = askedAt;
     const examined = [...this.#examined];
     this.#examined.clear();
     const [strangeKey] = this.#strangeKeys.values();
@@ -184,7 +186,7 @@ export class CacheFolder {
     }
     if (!removal) return;
     const known = this.recent.note<Suspicion>(id);
-    const before = known && known.since >= removal.at ? known : { since: removal.at, strikes: 0 };
+    const before = known && known.since >= removal.at ? known : { since: Math.max(removal.at, Date.now()), strikes: 0 };
     const { expire, after } = judge(before, file, Date.now());
     if (expire) expireCacheFile(path);
     if (after !== before) this.recent.setNote(id, after);

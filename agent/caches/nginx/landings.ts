@@ -5,7 +5,7 @@ import { type CacheFile, headerOf } from "./cache-file.js";
  * be the answer to an older request, and is made stale, until something shows that it is not.
  */
 export interface Suspicion {
-  /** The time of the removal that this is about. */
+  /** When it began. It answers for every removal up to then. */
   since: number;
   /** The file that was last made stale, and its validators. */
   expired?: { file: string; validators: string };

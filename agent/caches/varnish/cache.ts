@@ -37,10 +37,7 @@ export class VarnishCache implements Driver {
     });
     this.#observer = observer;
     // A fault found here is found again by the next job, which reports it.
-    this.#marking = setInterval(
-      () => (this.#following ? this.flush().catch(() => {}) : observer.lostTrack()),
-      MARK_EVERY_MS,
-    );
+    this.#marking = setInterval(() => this.#following && this.flush().catch(() => {}), MARK_EVERY_MS);
   }
 
   async *list(): AsyncGenerator<CacheEntry[]> {

@@ -1,5 +1,5 @@
 import { Agent, request } from "node:http";
-import { messageOf } from "../../../shared/errors.js";
+import { codeOf, messageOf } from "../../../shared/errors.js";
 
 export const AT_ONCE = 8;
 const SILENCE_MS = 10_000;
@@ -32,7 +32,12 @@ export class Commands {
         },
       );
       sent.on("timeout", () => sent.destroy(new Error("it has gone silent")));
-      sent.on("error", (error) => reject(new Error(`Varnish did not answer at ${this.url}: ${messageOf(error)}`)));
+      sent.on("error", (error) => {
+        // Varnish closes idle connections, and one may have gone just as we took it up again.
+        if (sent.reusedSocket && ["ECONNRESET", "EPIPE"].includes(codeOf(error) ?? ""))
+          resolve(this.send(method, path, headers));
+        else reject(new Error(`Varnish did not answer at ${this.url}: ${messageOf(error)}`));
+      });
       sent.end();
     });
   }
