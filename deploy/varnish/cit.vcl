@@ -37,8 +37,8 @@ sub cit_remove {
         return (synth(200, "cit " + purge.hard()));
     }
     if (req.method == "CIT-INVALIDATE") {
-        # With no grace it is not served again; the body is kept a day, for a 304.
-        return (synth(200, "cit " + purge.soft(0s, 0s, 1d)));
+        # With no grace it is not served again. The body is kept a day, for a 304; the odd second marks it as ours.
+        return (synth(200, "cit " + purge.soft(0s, 0s, 86401s)));
     }
     if (req.method ~ "^CIT-") {
         return (synth(405));
@@ -47,6 +47,11 @@ sub cit_remove {
 
 sub vcl_hit {
     call cit_remove;
+    # An invalidated object expires at its last invalidation, so it looks fresh to a client that came before that and
+    # has been waiting for a fetch.
+    if (obj.keep == 86401s) {
+        return (pass);
+    }
 }
 
 sub vcl_miss {

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { describeCaches } from "../harness/caches.js";
 import { startCdn } from "../harness/cdn.js";
@@ -127,6 +128,21 @@ describeCaches(
 describeCaches(
   "several fetches of one URL",
   (cache) => {
+    test("the last of several old 304s does not stay, however much later it lands", async () => {
+      const cdn = await startCdn({ cache, files: { "/a": "old" } });
+      await cdn.warm("/a");
+      await cdn.run({ action: "invalidate", urls: ["/a"] });
+      const landings = [await holdAnswer(cdn), await holdAnswer(cdn)];
+      cdn.origin.files["/a"] = "new";
+      await cdn.run({ action: "invalidate", urls: ["/a"] });
+      for (const land of landings) {
+        await land();
+        await untilSeen(cdn);
+        await sleep(150);
+      }
+      expect(await cdn.nodes[0].ask("/a")).toMatchObject({ text: "new" });
+    });
+
     test("old answers do not stay, whether they land before a fresh refill or after it", async () => {
       const cdn = await startCdn({ cache, files: { "/a": "old" } });
       const [node] = cdn.nodes;

@@ -1,4 +1,17 @@
-import { closeSync, fstatSync, openSync, readSync, type Stats, writeSync } from "node:fs";
+import {
+  chownSync,
+  closeSync,
+  constants,
+  copyFileSync,
+  fstatSync,
+  openSync,
+  readSync,
+  renameSync,
+  rmSync,
+  type Stats,
+  statSync,
+  writeSync,
+} from "node:fs";
 import { codeOf } from "../../../shared/errors.js";
 
 // ngx_http_file_cache_header_t, as a 64-bit little-endian nginx lays it out.
@@ -105,4 +118,25 @@ EXPIRED.writeUInt8(1);
 /** Makes nginx revalidate the file before it uses it again. */
 export function expireCacheFile(path: string): void {
   withFile(path, "r+", (fd) => writeSync(fd, EXPIRED, 0, EXPIRED.length, VALID_SEC));
+}
+
+const LARGEST_COPY = 32 * 2 ** 20;
+
+/**
+ * Puts a stale copy in the file's place. nginx applies a 304 only to the very file that it was asked for, so those that
+ * are still on their way come to nothing. A file that is too large to copy at once, or cannot be copied, is removed.
+ */
+export function replaceWithStaleCopy(path: string): void {
+  const copy = `${path}.copy`;
+  expireCacheFile(path);
+  try {
+    const { size, uid, gid } = statSync(path);
+    if (size > LARGEST_COPY) throw new Error("it is too large");
+    copyFileSync(path, copy, constants.COPYFILE_FICLONE);
+    chownSync(copy, uid, gid);
+    expireCacheFile(copy);
+    renameSync(copy, path);
+  } catch {
+    for (const one of [copy, path]) rmSync(one, { force: true });
+  }
 }

@@ -3,7 +3,7 @@ import { codeOf, messageOf, quote } from "../../../shared/errors.js";
 import { keyOf, parseUrl, UrlError } from "../../../shared/match/url.js";
 import type { RecentRemovals } from "../../index/recent.js";
 import type { CacheEntry } from "../cache.js";
-import { type CacheFile, expireCacheFile, readCacheFile } from "./cache-file.js";
+import { type CacheFile, expireCacheFile, readCacheFile, replaceWithStaleCopy } from "./cache-file.js";
 import { KeyReader, RECOMMENDED_KEY } from "./key.js";
 import { judge, type Suspicion, suspicionAfterInvalidating } from "./landings.js";
 import { TreeWatch } from "./watch.js";
@@ -187,8 +187,12 @@ export class CacheFolder {
     if (!removal) return;
     const known = this.recent.note<Suspicion>(id);
     const before = known && known.since >= removal.at ? known : { since: Math.max(removal.at, Date.now()), strikes: 0 };
-    const { expire, after } = judge(before, file, Date.now());
-    if (expire) expireCacheFile(path);
+    const { action, after } = judge(before, file, Date.now());
+    if (action === "expire") expireCacheFile(path);
+    if (action === "replace") {
+      replaceWithStaleCopy(path);
+      after.expired &&= { ...after.expired, file: readCacheFile(path)?.identity ?? "" };
+    }
     if (after !== before) this.recent.setNote(id, after);
   }
 

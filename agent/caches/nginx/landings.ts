@@ -9,8 +9,8 @@ export interface Suspicion {
   since: number;
   /** The file that was last made stale, and its validators. */
   expired?: { file: string; validators: string };
-  /** Revalidations of that file may be older than the removal too: until one has landed, and then until this time. */
-  doubtUntil?: number | "first";
+  /** Whether revalidations of that file may be older than the removal too. */
+  doubted?: boolean;
   /** How many times a new file has been made stale, and when last. */
   strikes: number;
   struckAt?: number;
@@ -43,29 +43,32 @@ export function suspicionAfterInvalidating(
     since,
     expired,
     strikes: 0,
-    doubtUntil: revalidating ? "first" : undefined,
+    doubted: revalidating,
     trusted: fresh && settled ? true : undefined,
   };
 }
 
-/** Whether a fresh file must be made stale, and what is known afterwards. */
-export function judge(before: Suspicion, file: CacheFile, now: number): { expire: boolean; after: Suspicion } {
+/** What to do with a fresh file, and what is known afterwards. */
+export function judge(
+  before: Suspicion,
+  file: CacheFile,
+  now: number,
+): { action: "keep" | "expire" | "replace"; after: Suspicion } {
   const validators = validatorsOf(file);
   const content = validators || file.identity;
-  const { expired, doubtUntil, strikes, struckAt = 0, trusted } = before;
-  if (trusted === true || trusted === content) return { expire: false, after: before };
+  const { since, expired, doubted, strikes, struckAt = 0, trusted } = before;
+  if (trusted === true || trusted === content) return { action: "keep", after: before };
 
   if (expired?.file === file.identity) {
     // A 304, to a request that found this file stale.
-    const until = doubtUntil === "first" ? now + BURST_MS : (doubtUntil ?? 0);
-    if (now < until) return { expire: true, after: { ...before, doubtUntil: until } };
-    return { expire: false, after: { since: before.since, strikes: 0, trusted: content, refreshed: true } };
+    if (doubted) return { action: "replace", after: { ...before, doubted: false } };
+    return { action: "keep", after: { since, strikes: 0, trusted: content, refreshed: true } };
   }
 
   // A request that found our stale file is conditional, so the same content in full answers another request.
   const answersOurs =
     strikes > 0 && (validators === "" || validators !== expired?.validators || strikes >= MOST_STRIKES);
-  if (answersOurs) return { expire: false, after: { since: before.since, strikes: 0, trusted: content } };
+  if (answersOurs) return { action: "keep", after: { since, strikes: 0, trusted: content } };
   const struck = now - struckAt < BURST_MS ? { strikes, struckAt } : { strikes: strikes + 1, struckAt: now };
-  return { expire: true, after: { since: before.since, ...struck, expired: { file: file.identity, validators } } };
+  return { action: "expire", after: { since, ...struck, expired: { file: file.identity, validators } } };
 }

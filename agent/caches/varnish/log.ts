@@ -65,7 +65,8 @@ function note(fetch: Fetch, tag: string, data: string): void {
   else if (tag === "BerespHeader") fetch.vary.push(value);
   else if (tag === "BerespUnset") fetch.vary = fetch.vary.filter((one) => one !== value);
   else if (tag === "VCL_Log") fetch.hash = data.slice("cit-fill ".length);
-  else if (tag === "TTL") fetch.cacheable = data.endsWith(" cacheable");
+  // An error before the origin's headers has been got over: Varnish tries again if a kept connection has closed.
+  else if (tag === "TTL") Object.assign(fetch, { cacheable: data.endsWith(" cacheable"), failed: false });
   else if (tag === "Length") fetch.size = Number(data);
   else if (tag === "FetchError" || tag === "VCL_return") fetch.failed = true;
 }
