@@ -3,6 +3,20 @@ import type { Driver } from "./driver.js";
 
 const LONGEST_FETCH_MS = 10 * 60_000;
 
+const PATIENCE_MS = 30_000;
+
+/** A call that hung would hold up every later purge, while the node stayed ready. */
+async function inTime<T>(method: string, call: Promise<T> | T): Promise<T> {
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<never>((_, reject) => {
+    timer = setTimeout(
+      () => reject(new Error(`the cache's ${method}() has not answered in ${PATIENCE_MS / 1000} s`)),
+      PATIENCE_MS,
+    );
+  });
+  return Promise.race([call, late]).finally(() => clearTimeout(timer));
+}
+
 function checked({ id, url, size, partOf, fetchBegan }: CacheEntry): CacheEntry {
   if (typeof id !== "string" || id === "") throw new TypeError("a cache entry's id must be a string that is not empty");
   if (!/^https?:\/\//i.test(url))
@@ -38,21 +52,22 @@ export function embedded(cache: Cache): Driver {
       const ids = new Set(entries.map(({ id }) => id));
       purging.add(ids);
       try {
-        await cache.purge(entries);
+        await inTime("purge", cache.purge(entries));
         for (const id of ids) observer?.removed(id);
       } finally {
         purging.delete(ids);
       }
     },
-    invalidate: (entries) => cache.invalidate(entries),
+    invalidate: (entries) => inTime("invalidate", cache.invalidate(entries)),
     async preposition(url, signal) {
       const bytes = await cache.preposition(url, signal);
       if (!Number.isSafeInteger(bytes) || bytes < 0)
         throw new TypeError("the cache's preposition() did not give a number of bytes");
       return bytes;
     },
-    flush: cache.flush?.bind(cache),
-    removeUnlisted: cache.removeUnlisted?.bind(cache),
+    flush: cache.flush && (() => inTime("flush", cache.flush?.())),
+    removeUnlisted:
+      cache.removeUnlisted && ((areas) => inTime("removeUnlisted", cache.removeUnlisted?.(areas) ?? false)),
     stop: cache.stop?.bind(cache),
   };
 }

@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { embedded } from "../../dist/agent/caches/embedded.js";
 import { startCdn, TOKENS } from "../harness/cdn.js";
 import { ask } from "../harness/http.js";
 import { launch } from "../harness/processes.js";
@@ -82,4 +83,14 @@ test("a cache that is down gives ecdn, and gets the purge when it is back", asyn
 
 test("an object that is no cache is refused by name", async () => {
   await expect(startWith({ invalidate: undefined })).rejects.toThrow("lacks the methods invalidate");
+});
+
+test("a call that never answers fails like one that throws", async () => {
+  vi.useFakeTimers();
+  onTestFinished(() => vi.useRealTimers());
+  const failure = embedded({ purge: () => new Promise(() => {}) })
+    .purge([])
+    .catch((error) => error.message);
+  await vi.advanceTimersByTimeAsync(30_000);
+  expect(await failure).toBe("the cache's purge() has not answered in 30 s");
 });

@@ -68,6 +68,19 @@ describe.skipIf(!NGINX)("nginx", () => {
     expect(await cdn.run({ regex: "." })).toMatchObject(totals(0, 0, 0));
   });
 
+  test("with the shipped lines, a body of no stated length that is cut short is not taken for the whole", async () => {
+    const cut = (_, response) =>
+      response.writeHead(200, { "cache-control": "max-age=60" }).write("abc", () => response.destroy());
+    const cdn = await withNginx(
+      { shipped: true },
+      { files: { "/a": cut }, nodes: { boston: { preposition: { retries: 0 } } } },
+    );
+    expect(await cdn.run({ action: "preposition", urls: ["/a"] })).toMatchObject({
+      state: "failed",
+      ...totals(0, 0, 0),
+    });
+  });
+
   test("files that came and went while the agent was down are found as they are", async () => {
     const cdn = await withNginx();
     const [node] = cdn.nodes;

@@ -35,8 +35,8 @@ export async function startNginx(
         listen ${url.slice("http://".length)};
         location = /nginx-is-up { return 204; }
         location / {
-          proxy_pass ${origin}; proxy_http_version 1.1;
-          ${shipped ? `include ${SHIPPED};` : `proxy_set_header Host $host; proxy_cache cdn; proxy_cache_key ${key}; proxy_cache_revalidate on;`}
+          proxy_pass ${origin};
+          ${shipped ? `include ${SHIPPED};` : `proxy_http_version 1.1; proxy_set_header Host $host; proxy_cache cdn; proxy_cache_key ${key}; proxy_cache_revalidate on;`}
           add_header X-Cache $upstream_cache_status always;
           ${lines}
         }
