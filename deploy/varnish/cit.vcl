@@ -34,7 +34,8 @@ sub vcl_recv {
 
 sub cit_remove {
     if (req.method == "CIT-PURGE") {
-        return (synth(200, "cit " + purge.hard()));
+        # As purge.hard(), but for a keep of a millisecond, which marks the object until it has gone.
+        return (synth(200, "cit " + purge.soft(0s, 0s, 0.001s)));
     }
     if (req.method == "CIT-INVALIDATE") {
         # With no grace it is not served again. The body is kept a day, for a 304; the odd second marks it as ours.
@@ -47,9 +48,9 @@ sub cit_remove {
 
 sub vcl_hit {
     call cit_remove;
-    # An invalidated object expires at its last invalidation, so it looks fresh to a client that came before that and
-    # has been waiting for a fetch.
-    if (obj.keep == 86401s) {
+    # An object expires at its last purge or invalidation, so it looks fresh to a client that came before that and has
+    # been waiting for a fetch.
+    if (obj.keep == 86401s || (obj.keep > 0s && obj.keep < 0.002s)) {
         return (pass);
     }
 }

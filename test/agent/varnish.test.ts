@@ -96,21 +96,24 @@ describe.skipIf(!VARNISHD)("Varnish", () => {
     expect(await node.get(long)).toBe("MISS");
   });
 
-  test("a second invalidation does not make the old body fresh for a client that was already waiting", async () => {
-    const cdn = await withVarnish({}, { files: { "/a": "old" } });
-    const [node] = cdn.nodes;
-    await cdn.warm("/a");
-    cdn.origin.files["/a"] = "new";
-    await cdn.run({ action: "invalidate", urls: ["/a"] });
-    const revalidation = cdn.origin.hold("/a");
-    const first = node.ask("/a");
-    await revalidation.reached;
-    const second = node.ask("/a");
-    await expect.poll(() => node.cache.counter("busy_sleep")).toBe(1);
-    await cdn.run({ action: "invalidate", urls: ["/a"] });
-    revalidation.release();
-    expect(await Promise.all([first, second])).toMatchObject([{ text: "new" }, { text: "new" }]);
-  });
+  test.each(["invalidate", "purge"])(
+    "a further %s does not make the old body fresh for a client that was already waiting",
+    async (action) => {
+      const cdn = await withVarnish({}, { files: { "/a": "old" } });
+      const [node] = cdn.nodes;
+      await cdn.warm("/a");
+      cdn.origin.files["/a"] = "new";
+      await cdn.run({ action: "invalidate", urls: ["/a"] });
+      const revalidation = cdn.origin.hold("/a");
+      const first = node.ask("/a");
+      await revalidation.reached;
+      const second = node.ask("/a");
+      await expect.poll(() => node.cache.counter("busy_sleep")).toBe(1);
+      await cdn.run({ action, urls: ["/a"] });
+      revalidation.release();
+      expect(await Promise.all([first, second])).toMatchObject([{ text: "new" }, { text: "new" }]);
+    },
+  );
 
   test("a fetch that Varnish has repeated on a new connection is indexed", async () => {
     const cdn = await withVarnish();

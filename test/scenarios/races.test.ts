@@ -143,6 +143,18 @@ describeCaches(
       expect(await cdn.nodes[0].ask("/a")).toMatchObject({ text: "new" });
     });
 
+    test("an old answer does not stay when it lands on a fresh refill that nobody has asked for again", async () => {
+      const cdn = await startCdn({ cache, files: { "/a": "old" } });
+      const land = await holdAnswer(cdn);
+      cdn.origin.files["/a"] = "new";
+      await cdn.run({ urls: ["/a"] });
+      await cdn.warm("/a");
+      await untilSeen(cdn);
+      await land();
+      await untilSeen(cdn);
+      expect(await cdn.nodes[0].ask("/a")).toMatchObject({ text: "new" });
+    });
+
     test("old answers do not stay, whether they land before a fresh refill or after it", async () => {
       const cdn = await startCdn({ cache, files: { "/a": "old" } });
       const [node] = cdn.nodes;

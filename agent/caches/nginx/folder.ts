@@ -191,7 +191,7 @@ export class CacheFolder {
     if (action === "expire") expireCacheFile(path);
     if (action === "replace") {
       replaceWithStaleCopy(path);
-      after.expired &&= { ...after.expired, file: readCacheFile(path)?.identity ?? "" };
+      after.expired = readCacheFile(path)?.identity;
     }
     if (after !== before) this.recent.setNote(id, after);
   }

@@ -7,8 +7,8 @@ import { type CacheFile, headerOf } from "./cache-file.js";
 export interface Suspicion {
   /** When it began. It answers for every removal up to then. */
   since: number;
-  /** The file that was last made stale, and its validators. */
-  expired?: { file: string; validators: string };
+  /** The identity of the file that was last made stale. */
+  expired?: string;
   /** Whether revalidations of that file may be older than the removal too. */
   doubted?: boolean;
   /** How many times a new file has been made stale, and when last. */
@@ -38,7 +38,7 @@ export function suspicionAfterInvalidating(
   const settled = since - file.changedAt > longestFetchMs;
   // nginx asks the origin only for a file that is stale, and may have had several such requests out when one was answered.
   const revalidating = !fresh || before?.refreshed || (!settled && file.validatedAt * 1000 > file.bornAt + 1000);
-  const expired = { file: file.identity, validators: validatorsOf(file) };
+  const expired = file.identity;
   return {
     since,
     expired,
@@ -59,16 +59,15 @@ export function judge(
   const { since, expired, doubted, strikes, struckAt = 0, trusted } = before;
   if (trusted === true || trusted === content) return { action: "keep", after: before };
 
-  if (expired?.file === file.identity) {
+  if (expired === file.identity) {
     // A 304, to a request that found this file stale.
     if (doubted) return { action: "replace", after: { ...before, doubted: false } };
     return { action: "keep", after: { since, strikes: 0, trusted: content, refreshed: true } };
   }
 
-  // A request that found our stale file is conditional, so the same content in full answers another request.
-  const answersOurs =
-    strikes > 0 && (validators === "" || validators !== expired?.validators || strikes >= MOST_STRIKES);
+  // A whole answer may be to any request, older or newer than the last. So where a 304 can be had, only that is believed.
+  const answersOurs = strikes >= (validators === "" ? 1 : MOST_STRIKES);
   if (answersOurs) return { action: "keep", after: { since, strikes: 0, trusted: content } };
   const struck = now - struckAt < BURST_MS ? { strikes, struckAt } : { strikes: strikes + 1, struckAt: now };
-  return { action: "expire", after: { since, ...struck, expired: { file: file.identity, validators } } };
+  return { action: "expire", after: { since, ...struck, expired: file.identity } };
 }
