@@ -44,6 +44,7 @@ function nextBatch(position: number): Batch {
   return { entries: ledger.claim(position, next.value).map(toEntry), last: running.once };
 }
 
+let listing = false;
 let everything: Iterator<Row[]> | undefined;
 
 const methods = {
@@ -71,18 +72,21 @@ const methods = {
       if (typeof change === "string" || change.fetchBegan === undefined) continue;
       const key = keyOrNothing(change.url);
       const removal = key && recent?.after(change.fetchBegan, key);
-      if (removal) late[removal.action].push(change);
+      // A listing may meet what a purge that was cut short has still to count, so it leaves the entries in place.
+      if (removal) late[listing ? "invalidate" : removal.action].push(change);
     }
     return { totals: entries.totals, late };
   },
   /** A new file, in case the old one is damaged. Searches that were running in it fail, and their jobs begin again. */
   clear() {
+    listing = true;
     entries.db.close();
     entries = new Entries(entries.db.name);
     search = new IndexSearch(entries.db, search.options);
   },
   /** The cache has been listed, and from here on reports each entry as it lands. */
   listed() {
+    listing = false;
     if (recent) recent.seenThrough = Number.POSITIVE_INFINITY;
   },
   guard: (removal: Removing) => recent?.add(removal),
