@@ -11,11 +11,25 @@ export const NGINX = findProgram("nginx");
 
 const SHIPPED = fileURLToPath(new URL("../../deploy/nginx/cit-location.conf", import.meta.url));
 
+/** The shipped cit-stamp.conf, with the two things that an operator would set. */
+function stampingServer(folder, origin) {
+  return readFileSync(new URL("../../deploy/nginx/cit-stamp.conf", import.meta.url), "utf8")
+    .replaceAll("/run/", `${folder}/`)
+    .replace("https://origin.example.com", origin);
+}
+
 /** A stock nginx in front of an origin. A request may name its scheme in X-Forwarded-Proto, for keys that have one. */
 export async function startNginx(
   folder,
   origin,
-  { key = "$host$request_uri", levels = "levels=1:2", zone = "inactive=1d", shipped = false, lines = "" } = {},
+  {
+    key = "$host$request_uri",
+    levels = "levels=1:2",
+    zone = "inactive=1d",
+    shipped = false,
+    stamped = false,
+    lines = "",
+  } = {},
 ) {
   const url = `http://127.0.0.1:${await freePort()}`;
   const path = join(folder, "nginx-cache");
@@ -31,11 +45,12 @@ export async function startNginx(
       access_log off; ${temporary.join(" ")}
       map $http_x_forwarded_proto $test_scheme { default http; https https; }
       proxy_cache_path ${path} ${levels} keys_zone=cdn:16m use_temp_path=off ${zone};
+      ${stamped ? stampingServer(folder, origin) : ""}
       server {
         listen ${url.slice("http://".length)};
         location = /nginx-is-up { return 204; }
         location / {
-          proxy_pass ${origin};
+          ${stamped ? "proxy_pass http://cit_stamp; proxy_hide_header Cit-Fetch;" : `proxy_pass ${origin};`}
           ${shipped ? `include ${SHIPPED};` : `proxy_http_version 1.1; proxy_set_header Host $host; proxy_cache cdn; proxy_cache_key ${key}; proxy_cache_revalidate on;`}
           add_header X-Cache $upstream_cache_status always;
           ${lines}

@@ -174,6 +174,40 @@ describeCaches(
 );
 
 describeCaches(
+  "with fetches stamped, and an origin that never answers 304",
+  (cache) => {
+    test.each([
+      ["validators", (body) => ({ etag: `"${body}"` })],
+      ["none", () => ({})],
+    ])("but sends %s: no old answer stays, and a refill costs nothing extra", async (_, validators) => {
+      const answer = (body) => (_, response) =>
+        response
+          .writeHead(200, { "cache-control": "max-age=3600", "cit-fetch": "9999999999.000 0.000", ...validators(body) })
+          .end(body);
+      const cdn = await startCdn({ cache, cacheSettings: { stamped: true }, files: { "/a": answer("old") } });
+      const [node] = cdn.nodes;
+      const landings = [];
+      for (let fetch = 0; fetch < 5; fetch++) landings.push(await holdAnswer(cdn));
+      cdn.origin.files["/a"] = answer("new");
+      await cdn.run({ urls: ["/a"] });
+      for (const land of landings) {
+        await land();
+        await untilSeen(cdn);
+        await sleep(150);
+      }
+      cdn.origin.takeRequests();
+      for (let request = 0; request < 4; request++) {
+        const { text, headers } = await node.ask("/a");
+        expect([text, headers["cit-fetch"]]).toEqual(["new", undefined]);
+        await untilSeen(cdn);
+      }
+      expect(cdn.origin.takeRequests()).toHaveLength(1);
+    });
+  },
+  ["nginx"],
+);
+
+describeCaches(
   "tiers",
   (cache) => {
     const nodes = { shield: { kind: "nginx" }, edge: { tier: 1, upstream: "shield" } };

@@ -187,7 +187,7 @@ export class CacheFolder {
     if (!removal) return;
     const known = this.recent.note<Suspicion>(id);
     const before = known && known.since >= removal.at ? known : { since: Math.max(removal.at, Date.now()), strikes: 0 };
-    const { action, after } = judge(before, file, Date.now());
+    const { action, after } = judge(before, file, { removedAt: removal.at, now: Date.now() });
     if (action === "expire") expireCacheFile(path);
     if (action === "replace") {
       replaceWithStaleCopy(path);

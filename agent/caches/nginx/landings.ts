@@ -27,6 +27,12 @@ const MOST_STRIKES = 3;
 
 const validatorsOf = (file: CacheFile) => `${headerOf(file, "etag")} ${headerOf(file, "last-modified")}`.trim();
 
+/** When the origin was asked for the file, if it has come through the server of cit-stamp.conf. */
+function fetchBegan(file: CacheFile): number | undefined {
+  const [, answered, took] = /^(\d+\.\d{3}) (\d+\.\d{3})$/.exec(headerOf(file, "cit-fetch")) ?? [];
+  return answered ? Math.round((Number(answered) - Number(took)) * 1000) : undefined;
+}
+
 /** For a file that an invalidation is about to make stale. */
 export function suspicionAfterInvalidating(
   file: CacheFile,
@@ -52,7 +58,7 @@ export function suspicionAfterInvalidating(
 export function judge(
   before: Suspicion,
   file: CacheFile,
-  now: number,
+  { removedAt, now }: { removedAt: number; now: number },
 ): { action: "keep" | "expire" | "replace"; after: Suspicion } {
   const validators = validatorsOf(file);
   const content = validators || file.identity;
@@ -65,8 +71,10 @@ export function judge(
     return { action: "keep", after: { since, strikes: 0, trusted: content, refreshed: true } };
   }
 
-  // A whole answer may be to any request, older or newer than the last. So where a 304 can be had, only that is believed.
-  const answersOurs = strikes >= (validators === "" ? 1 : MOST_STRIKES);
+  // A whole answer may be to any request, older or newer than the last. So unless it is stamped, only a 304
+  // is believed where one can be had.
+  const began = fetchBegan(file);
+  const answersOurs = began === undefined ? strikes >= (validators === "" ? 1 : MOST_STRIKES) : began >= removedAt;
   if (answersOurs) return { action: "keep", after: { since, strikes: 0, trusted: content } };
   const struck = now - struckAt < BURST_MS ? { strikes, struckAt } : { strikes: strikes + 1, struckAt: now };
   return { action: "expire", after: { since, ...struck, expired: file.identity } };
