@@ -44,7 +44,12 @@ export class Resources {
     readonly config: CoordinatorConfig,
     readonly store: Store,
     readonly waiting: Waiting,
-  ) {}
+  ) {
+    store.on("trigger", (trigger) => {
+      for (const extended of trigger.deleted ? [false, true] : [])
+        this.validators.forget(versionOf(trigger, extended).resource);
+    });
+  }
 
   /** The base of every URL that is handed out. */
   base({ request }: Pick<Call, "request">): string {

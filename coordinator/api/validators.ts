@@ -51,6 +51,12 @@ export class Validators {
     return second(Date.parse(since ?? "")) >= trusted;
   }
 
+  /** For a resource that has gone for good. */
+  forget(resource: string): void {
+    this.#given.delete(resource);
+    this.#givenBefore.delete(resource);
+  }
+
   #remember(resource: string, now: number, tag: string | undefined): void {
     if (this.#given.size >= REMEMBERED) {
       [this.#givenBefore, this.#given] = [this.#given, new Map()];

@@ -65,6 +65,7 @@ export class Fleet {
     });
     this.#heartbeat = setInterval(() => {
       for (const session of this.roster.sessions()) session.beat();
+      this.jobs.trim();
     }, this.#heartbeatMs);
   }
 

@@ -7,6 +7,7 @@ const BYTES_KEPT = 16 * 2 ** 20;
 export class JobLog {
   readonly #messages = new Map<number, Buffer>();
   #bytes = 0;
+  #trimmedAt = 0;
 
   private constructor(
     readonly store: Store,
@@ -29,6 +30,16 @@ export class JobLog {
     const message = await this.store.read.jobs.message(position);
     if (message === undefined) throw new Error(`job ${position} has left the log`);
     return this.#messages.get(position) ?? this.#keep(position, message);
+  }
+
+  /** Lets go of the messages that were already in the log at the last call. */
+  trim(): void {
+    for (const [position, { length }] of this.#messages) {
+      if (position > this.#trimmedAt) continue;
+      this.#messages.delete(position);
+      this.#bytes -= length;
+    }
+    this.#trimmedAt = this.head;
   }
 
   #keep(position: number, message: string): Buffer {
