@@ -30,6 +30,9 @@ export type Area = { host: string; target: string } | { host: string; prefix: st
 
 /** What the agent needs of a cache. A purge or invalidation that rejects is tried again until it succeeds. */
 export interface Cache {
+  /** How long after a removal an older fetch can still land; 10 minutes unless given. */
+  readonly longestFetchMs?: number;
+
   /** From now on the cache reports every change. */
   start(observer: CacheObserver): Promise<void> | void;
 

@@ -15,8 +15,6 @@ export interface Driver extends Cache {
   readonly capacity?: number;
   /** What is wrong with its set-up, while something is. */
   readonly fault?: string;
-  /** How long a fetch can stay in flight, if its entries have `fetchBegan`. */
-  readonly longestFetchMs?: number;
 
   /** For one that cannot give `fetchBegan`: it must itself see to the fetches that are in flight for these URLs. */
   guard?(removal: Removing): Promise<void> | void;

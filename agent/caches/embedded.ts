@@ -33,7 +33,7 @@ export function embedded(cache: Cache): Driver {
   const purging = new Set<Set<string>>();
 
   return {
-    longestFetchMs: LONGEST_FETCH_MS,
+    longestFetchMs: cache.longestFetchMs ?? LONGEST_FETCH_MS,
     start(given) {
       observer = given;
       return cache.start({

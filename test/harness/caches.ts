@@ -21,6 +21,12 @@ async function embedded(_folder, origin) {
   return { url, settings: cache, onDisk: () => cache.list()[0] };
 }
 
+/** The same in a process of its own, which loses what it holds when it ends. */
+export async function hosted(_folder, origin) {
+  const port = await freePort();
+  return { url: `http://127.0.0.1:${port}`, settings: { type: "hosted", origin, port } };
+}
+
 /** Each gives where clients ask, and the agent's `cache` setting. All but Varnish give the bodies that they hold. */
 export const CACHES = { builtin, nginx: startNginx, varnish: startVarnish, embedded };
 

@@ -1,7 +1,7 @@
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { CACHES } from "./caches.js";
+import { CACHES, hosted } from "./caches.js";
 import { ask } from "./http.js";
 import { checkAgainstDescription, loadDescription } from "./openapi.js";
 import { startOrigin } from "./origin.js";
@@ -15,7 +15,12 @@ async function createNode(cdn, name, { cache, cacheSettings, processes }, settin
   const folder = join(cdn.folder, name);
   mkdirSync(folder);
   const { upstream, kind = cache, ...overrides } = settings;
-  const real = await CACHES[kind](folder, upstream ? cdn.node(upstream).cache.url : cdn.origin.url, cacheSettings);
+  const isHosted = kind === "embedded" && processes === "all";
+  const real = await (isHosted ? hosted : CACHES[kind])(
+    folder,
+    upstream ? cdn.node(upstream).cache.url : cdn.origin.url,
+    cacheSettings,
+  );
   const config = {
     "node-id": name,
     coordinator: `${cdn.url.replace("http", "ws")}/agents`,
@@ -31,7 +36,11 @@ async function createNode(cdn, name, { cache, cacheSettings, processes }, settin
     cache: real,
     agent: undefined,
     async startAgent() {
-      node.agent = await startService("agent", config, processes && kind !== "embedded" && join(folder, "agent.json"));
+      node.agent = await startService(
+        "agent",
+        config,
+        processes && (kind !== "embedded" || isHosted) && join(folder, "agent.json"),
+      );
     },
     async startAgentUntilReady() {
       await node.startAgent();
@@ -49,7 +58,8 @@ async function createNode(cdn, name, { cache, cacheSettings, processes }, settin
 
 /**
  * An origin, a coordinator with the tenants "studio" and "news", and nodes. `nodes` is a list of names, or settings by
- * name. With `processes`, the coordinator and each agent run as `cit` in a process of their own.
+ * name. With `processes`, the coordinator and each agent run as `cit` in a process of their own; an embedded
+ * agent does only with `processes: "all"`.
  */
 export async function startCdn({
   nodes = ["boston"],

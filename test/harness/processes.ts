@@ -8,6 +8,7 @@ import { startAgent } from "../../dist/agent/exports.js";
 import { startCoordinator } from "../../dist/coordinator/exports.js";
 
 export const CIT = fileURLToPath(new URL("../../dist/cli/cit.js", import.meta.url));
+const HOST_PROGRAM = fileURLToPath(new URL("./host-program.js", import.meta.url));
 
 /** Runs a program to its end, whatever its exit status. */
 export function run(program, args, { input = "", ...options } = {}) {
@@ -35,7 +36,8 @@ export function launch(program, args, { lastSignal = "SIGKILL", ...options } = {
 
 async function startProcess(command, config, file, nodeFlags) {
   writeFileSync(file, JSON.stringify({ ...config, "log-level": "info" }));
-  const { child, exited, end } = launch(process.execPath, [...nodeFlags, CIT, command, "--config", file]);
+  const program = config.cache?.type === "hosted" ? HOST_PROGRAM : CIT;
+  const { child, exited, end } = launch(process.execPath, [...nodeFlags, program, command, "--config", file]);
   const logged = [];
   const started = await new Promise((resolve, reject) => {
     createInterface(child.stderr).on("line", (line) => {

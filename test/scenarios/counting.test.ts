@@ -26,6 +26,18 @@ describeCaches("what a trigger reaches and counts", (cache) => {
     expect([await node.get("/a"), await node.get("/a", gzip)]).toEqual(["MISS", "MISS"]);
   });
 
+  test("a purge of the https URL reaches what was cached over either scheme", async () => {
+    const cacheSettings = { nginx: { key: "$test_scheme://$host$request_uri" } }[cache];
+    const cdn = await startCdn({ cache, cacheSettings });
+    const [node] = cdn.nodes;
+    const schemes = ["http", "https"].map((scheme) => ({ "x-forwarded-proto": scheme }));
+    for (const [place, asked] of schemes.entries()) {
+      for (const headers of schemes) await node.get(`/${place}`, headers);
+      await cdn.run({ urls: [`https://video.example.com/${place}`] });
+      expect(await node.get(`/${place}`, asked)).toBe("MISS");
+    }
+  });
+
   test("the query tells objects apart, and spelling does not", async () => {
     const cdn = await startCdn({ cache });
     const [node] = cdn.nodes;

@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { describeCaches, ON_DISK } from "../harness/caches.js";
 import { startCdn } from "../harness/cdn.js";
 import { addProxiedNode } from "../harness/link.js";
+import { barrier } from "../harness/scratch.js";
 import { totals } from "../harness/triggers.js";
 
 describeCaches("crashes and absences", (cache) => {
@@ -49,6 +50,40 @@ describeCaches("crashes and absences", (cache) => {
       expect(await cdn.ended(await posted)).toMatchObject({ state: "complete", ...held });
     },
   );
+
+  test.runIf(cache === "embedded")(
+    "a purge that a restart cuts short still counts what it had not reached",
+    async () => {
+      const cdn = await startCdn({ cache });
+      const [node] = cdn.nodes;
+      await cdn.run({ action: "preposition", urls: Array.from({ length: 5000 }, (_, number) => `/film/${number}`) });
+      const held = cdn.onDisk();
+      const [{ settings }, stopped] = [node.cache, barrier()];
+      const { purge } = settings;
+      settings.purge = () => {
+        settings.purge = purge;
+        node.stopAgent().then(stopped.open);
+        throw new Error("the agent is stopping");
+      };
+      const posted = await cdn.post({ regex: "^/film/" });
+      await stopped.opened;
+      await node.startAgentUntilReady();
+      expect(await cdn.ended(posted)).toMatchObject({ state: "complete", ...held });
+      expect(cdn.onDisk()).toEqual(totals(0, 0, 0));
+    },
+  );
+
+  test("a frozen agent holds a trigger for the grace only, and then catches up", async () => {
+    const cdn = await startCdn({ cache, nodes: ["boston", "denver"], processes: "all", agents: { grace: "3s" } });
+    await cdn.warm("/a");
+    const denver = cdn.node("denver");
+    denver.agent.signal("SIGSTOP");
+    const purge = await cdn.run({ urls: ["/a"] });
+    expect(purge).toMatchObject({ state: "complete", "state-reason": "1 node still to catch up" });
+    denver.agent.signal("SIGCONT");
+    await expect.poll(() => cdn.read(purge)).toMatchObject(totals(2, 20, 2));
+    expect(await denver.get("/a")).toBe("MISS");
+  });
 
   test("a job that is offered again leaves the new copy alone", async () => {
     const cdn = await startCdn({ cache, nodes: [], processes: true });

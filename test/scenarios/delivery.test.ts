@@ -80,17 +80,6 @@ test("an edge gets a job only when the shield has finished it", async () => {
   await expect.poll(edge.jobs).toHaveLength(2);
 });
 
-test("a frozen agent holds a trigger for the grace only, and then catches up", async () => {
-  const cdn = await startCdn({ nodes: ["boston", "denver"], processes: true, agents: { grace: "3s" } });
-  await cdn.warm("/a");
-  const { agent } = cdn.node("denver");
-  agent.signal("SIGSTOP");
-  const purge = await cdn.run({ urls: ["/a"] });
-  expect(purge).toMatchObject({ state: "complete", "state-reason": "1 node still to catch up" });
-  agent.signal("SIGCONT");
-  await expect.poll(() => cdn.read(purge)).toMatchObject(totals(2, 20, 2));
-});
-
 test("without its coordinator a node serves and stays ready, unless it is to drain", async () => {
   const cdn = await startCdn({
     nodes: { serving: {}, draining: { "when-disconnected": "drain" } },

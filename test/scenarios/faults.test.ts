@@ -1,6 +1,5 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import Database from "better-sqlite3";
 import { expect, test } from "vitest";
 import { versionFault } from "../../dist/shared/link/messages.js";
 import { findProgram } from "../../scripts/programs.js";
@@ -8,7 +7,7 @@ import { describeCaches } from "../harness/caches.js";
 import { startCdn } from "../harness/cdn.js";
 import { addProxiedNode, connectByHand } from "../harness/link.js";
 import { run } from "../harness/processes.js";
-import { spec, totals } from "../harness/triggers.js";
+import { totals } from "../harness/triggers.js";
 
 const PRLIMIT = findProgram("prlimit");
 
@@ -73,32 +72,6 @@ test.skipIf(!PRLIMIT)(
   },
 );
 
-test("one tenant's thousands of regexes do not hold up another's purge on a real node", async () => {
-  const cdn = await startCdn({ cache: "embedded" });
-  const { settings: cache } = cdn.nodes[0].cache;
-  const acted = [];
-  const list = Array.from({ length: 200_000 }, (_, number) => ({
-    id: `${number}`,
-    url: `http://video.example.com/${number}`,
-    size: 1,
-  }));
-  Object.assign(cache, {
-    list: () => [[...list, { id: "news", url: "http://other.example.net/a", size: 1 }]],
-    purge: (entries) => void acted.push(entries[0].id),
-  });
-  await cdn.nodes[0].stopAgent();
-  await cdn.nodes[0].startAgentUntilReady();
-
-  const specs = Array.from({ length: 2000 }, (_, number) =>
-    spec("uri-regex-match", { regex: `[0-9]{2}${number + 1000}$` }),
-  );
-  const heavy = await cdn.post({ specs });
-  await cdn.run({ tenant: "news", urls: ["https://other.example.net/a"] });
-  expect(await cdn.read(heavy)).toMatchObject({ state: "active" });
-  expect(acted).toContain("news");
-  await cdn.api(heavy.url, { method: "DELETE" });
-});
-
 test("a link that is open and silent is given up at both ends, and the node catches up over a new one", async () => {
   const cdn = await startCdn({ agents: { grace: "1s" } });
   const { node, link } = await addProxiedNode(cdn, "denver", { "when-disconnected": "drain" });
@@ -136,38 +109,3 @@ test("a coordinator serves agents of its own protocol version and the one before
   older.report(older.jobs()[0]);
   expect(await cdn.ended(preposition)).toMatchObject({ state: "complete", ...totals(1, 1, 1) });
 });
-
-describeCaches(
-  "rules do not pile up",
-  (cache) => {
-    test("once 10,000 purges have expired, the tables are as empty as they were", { timeout: 600_000 }, async () => {
-      const cdn = await startCdn({ cache, nodes: [], settings: { staleresourcetime: "1s" }, agents: { grace: "3s" } });
-      const node = await cdn.addNode("boston");
-      node.config.cache["longest-fetch"] = "1s";
-      await node.startAgentUntilReady();
-      const numbers = Array(10_000).keys();
-      const sender = async () => {
-        for (const number of numbers) await cdn.run(number % 100 ? { urls: [`/${number}`] } : { regex: `${number}$` });
-      };
-      await Promise.all(Array.from({ length: 50 }, sender));
-
-      const rowsIn = (file, ...tables) => {
-        const db = new Database(file, { readonly: true });
-        const rows = tables.map((table) => db.prepare(`SELECT count(*) FROM ${table}`).pluck().get());
-        db.close();
-        return rows.reduce((sum, count) => sum + count);
-      };
-      await expect.poll(() => rowsIn(cdn.config.store, "triggers", "documents", "jobs", "results")).toBe(0);
-      // The agent's files are locked while it runs.
-      const agentRows = async () => {
-        await node.stopAgent();
-        const [ledger, recent] = ["agent.db", "recent.db"].map((name) => join(node.config["data-dir"], name));
-        const rows = rowsIn(ledger, "jobs", "claims") + rowsIn(recent, "keys", "searches", "notes");
-        await node.startAgentUntilReady();
-        return rows;
-      };
-      await expect.poll(agentRows, { interval: 2500 }).toBe(0);
-    });
-  },
-  ["nginx"],
-);

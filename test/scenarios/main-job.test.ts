@@ -11,7 +11,7 @@ const PLACES = {
 };
 
 describeCaches("the main job", (cache) => {
-  test.skipIf(!FFMPEG || cache === "embedded").each(["HLS in MPEG-TS", "DASH with a timeline"])(
+  test.skipIf(!FFMPEG).each(["HLS in MPEG-TS", "DASH with a timeline"])(
     "a title in %s is warmed, invalidated and purged",
     async (packaging) => {
       const { files, entry, type } = await packageTitle(packaging);

@@ -31,6 +31,21 @@ describeCaches("a preposition that an origin survives", (cache) => {
     expect(gauge.most).toBe(3);
   });
 
+  test("50 nodes together keep to their tenant's limit", { timeout: 300_000 }, async () => {
+    const { gauge, files } = crowded(numbered(4), 10);
+    const cdn = await startCdn({
+      cache,
+      files,
+      nodes: numbered(50).map((name) => `node-${name.slice(1)}`),
+      studio: { "preposition-concurrency": 10 },
+    });
+    expect(await cdn.run({ action: "preposition", urls: numbered(4) })).toMatchObject({
+      state: "complete",
+      "total-objects-count": 200,
+    });
+    expect(gauge.most).toBe(10);
+  });
+
   test("a passing fault is retried, and not before Retry-After; a lasting one is not retried for ever", async () => {
     const asked = [];
     const busy = (request, response) =>
@@ -56,20 +71,6 @@ describeCaches("a preposition that an origin survives", (cache) => {
         .sort(),
     ).toEqual(["/broken", "/broken", "/broken", "/missing"]);
   });
-});
-
-test("50 nodes together keep to their tenant's limit", async () => {
-  const { gauge, files } = crowded(numbered(4), 10);
-  const cdn = await startCdn({
-    files,
-    nodes: numbered(50).map((name) => `node-${name.slice(1)}`),
-    studio: { "preposition-concurrency": 10 },
-  });
-  expect(await cdn.run({ action: "preposition", urls: numbered(4) })).toMatchObject({
-    state: "complete",
-    "total-objects-count": 200,
-  });
-  expect(gauge.most).toBe(10);
 });
 
 test("a node that drops gives back its share of the limit", async () => {

@@ -69,24 +69,12 @@ export class VarnishCache implements Driver {
     return this.#nextFlush;
   }
 
-  async purge(entries: readonly CacheEntry[]): Promise<void> {
-    this.#handOn(
-      await this.#thread.call(
-        "remove",
-        "PURGE",
-        entries.map(({ id }) => id),
-      ),
-    );
+  purge(entries: readonly CacheEntry[]): Promise<void> {
+    return this.#remove("PURGE", entries);
   }
 
-  async invalidate(entries: readonly CacheEntry[]): Promise<void> {
-    this.#handOn(
-      await this.#thread.call(
-        "remove",
-        "INVALIDATE",
-        entries.map(({ id }) => id),
-      ),
-    );
+  invalidate(entries: readonly CacheEntry[]): Promise<void> {
+    return this.#remove("INVALIDATE", entries);
   }
 
   removeUnlisted(areas: readonly Area[]): Promise<boolean> {
@@ -109,6 +97,11 @@ export class VarnishCache implements Driver {
     clearInterval(this.#marking);
     await this.#thread.call("close").catch(() => {});
     await Promise.all([this.#thread.close(), this.#through.close()]);
+  }
+
+  async #remove(method: "PURGE" | "INVALIDATE", entries: readonly CacheEntry[]): Promise<void> {
+    const ids = entries.map(({ id }) => id);
+    this.#handOn(await this.#thread.call("remove", method, ids));
   }
 
   async #follow(): Promise<void> {
