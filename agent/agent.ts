@@ -3,8 +3,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { backoff } from "../shared/backoff.js";
 import { ConfigError } from "../shared/config/values.js";
 import { messageOf } from "../shared/errors.js";
+import type { Delivery } from "../shared/link/messages.js";
 import { listen, stopListening } from "../shared/listen.js";
 import { createLog, type Log } from "../shared/log.js";
+import { parseUrl } from "../shared/match/url.js";
 import { Teardown } from "../shared/teardown.js";
 import { Thread } from "../shared/thread.js";
 import type { Driver } from "./caches/driver.js";
@@ -13,6 +15,7 @@ import type { AgentConfig } from "./config.js";
 import { createEndpoints } from "./endpoints.js";
 import { CacheIndex, type IndexThread } from "./index/cache-index.js";
 import { Follower } from "./link/follower.js";
+import { type Client, Sites } from "./sites.js";
 
 export interface Agent {
   /** The base URL of `/ready`, if `listen` is set. */
@@ -21,6 +24,8 @@ export interface Agent {
   readonly cacheUrl: string | undefined;
   /** What `/ready` would answer now. */
   readiness(): { ready: true } | { ready: false; reason: string };
+  /** Whether the tenant's metadata lets this client have the URL now. Throws if the URL is not absolute. */
+  authorize(url: string, client: Client): { allowed: true } | { allowed: false; reason: string };
   close(): Promise<void>;
 }
 
@@ -60,20 +65,25 @@ async function indexThenFollow(follower: Follower, log: Log, signal: AbortSignal
 export function runAgent(config: AgentConfig): Promise<Agent> {
   const log = createLog(config["log-level"] ?? "warn", { node: config["node-id"] });
   return Teardown.guard(async (teardown) => {
-    const cache = createCache(config, { log, lookup: (url) => index.lookup(url) });
+    const sites = new Sites();
+    const cache = createCache(config, { log, sites, lookup: (url) => index.lookup(url) });
     const thread = await openData(config["data-dir"], cache, teardown);
     const index: CacheIndex = new CacheIndex(thread, cache, log);
 
     const { delivery } = await thread.call("facts");
     teardown.add(() => cache.stop?.());
     teardown.add(() => index.close());
-    if (delivery) cache.configure?.(delivery);
+    const configure = (latest: Delivery) => {
+      sites.configure(latest);
+      cache.configure?.(latest);
+    };
+    if (delivery) configure(delivery);
     await cache.start(index);
 
-    const follower = new Follower(config, cache, index, log);
+    const follower = new Follower(config, cache, index, configure, log);
     const stopping = new AbortController();
     const whyUnready = () => (stopping.signal.aborted ? "the agent is stopping" : follower.whyUnready());
-    const endpoints = createEndpoints(whyUnready);
+    const endpoints = createEndpoints(whyUnready, sites);
     const url = config.listen && (await listen(endpoints, config.listen, "listen"));
     teardown.add(() => stopListening(endpoints));
     teardown.add(() => follower.close());
@@ -87,6 +97,10 @@ export function runAgent(config: AgentConfig): Promise<Agent> {
       readiness() {
         const reason = whyUnready();
         return reason ? { ready: false, reason } : { ready: true };
+      },
+      authorize(asked, client) {
+        const access = sites.accessTo(parseUrl(asked), client);
+        return access.allowed ? access : { allowed: false, reason: access.reason };
       },
       close: () => teardown.run(),
     };

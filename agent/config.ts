@@ -45,6 +45,10 @@ const location = section({
   "time-zone": written("a time zone such as America/New_York", timeZone).optional(),
 });
 
+const header = written("the name of a header", (text) =>
+  /^[\w-]+$/.test(text) ? text.toLowerCase() : undefined,
+).optional();
+
 const CACHE_METHODS = ["start", "list", "purge", "invalidate", "preposition"] as const;
 
 const ownCache = z.custom<Cache>().superRefine((cache, context) => {
@@ -58,6 +62,7 @@ function cacheSchema(folder: string) {
     type: z.literal("builtin"),
     listen: listenAddress.prefault("127.0.0.1:8080"),
     "max-size": size.prefault("10GiB"),
+    "client-headers": section({ address: header, country: header, subdivision: header, asn: header }).prefault({}),
   });
   const nginx = section({
     type: z.literal("nginx"),

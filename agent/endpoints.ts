@@ -1,16 +1,52 @@
-import { createServer, type Server, type ServerResponse, STATUS_CODES } from "node:http";
+import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from "node:http";
+import { messageOf } from "../shared/errors.js";
+import { fromWireBytes, parseUrl } from "../shared/match/url.js";
+import type { Sites } from "./sites.js";
+
+/** A status, and why if that is not 200. */
+type Outcome = [status: number, detail?: string];
 
 function answer(response: ServerResponse, status: number, type: string, body: object): void {
   response.writeHead(status, { "content-type": type, "cache-control": "no-store" }).end(`${JSON.stringify(body)}\n`);
 }
 
-/** The agent's own listener, for load balancers. */
-export function createEndpoints(whyUnready: () => string | undefined): Server {
+/** nginx's auth_request takes no refusal but 401 and 403, so every refusal is 403. */
+function authorize({ headers }: IncomingMessage, sites: Sites): Outcome {
+  const header = (name: string) => headers[name]?.toString();
+  const written = header("x-original-url");
+  if (!written) return [400, "X-Original-URL is missing: include cit-authorize.conf in nginx's server block"];
+  try {
+    const url = fromWireBytes(written);
+    const pass = header("cit-preposition");
+    if (pass && sites.isPassFor(url, pass)) return [200];
+    const access = sites.accessTo(parseUrl(url), {
+      address: header("x-real-ip"),
+      country: header("x-client-country"),
+      subdivision: header("x-client-subdivision"),
+      asn: header("x-client-asn"),
+    });
+    return access.allowed ? [200] : [403, access.reason];
+  } catch (error) {
+    return [403, `X-Original-URL: ${messageOf(error)}`];
+  }
+}
+
+/** The agent's own listener, for load balancers and for the cache. */
+export function createEndpoints(whyUnready: () => string | undefined, sites: Sites): Server {
   return createServer((request, response) => {
-    const problem = (status: number, detail: string) =>
-      answer(response, status, "application/problem+json", { title: STATUS_CODES[status], status, detail });
-    if (request.url?.split("?")[0] !== "/ready") return problem(404, "there is no such resource; try /ready");
-    const reason = whyUnready();
-    return reason ? problem(503, reason) : answer(response, 200, "application/json", { ready: true });
+    const send = ([status, detail]: Outcome, fine: object = {}) =>
+      detail
+        ? answer(response, status, "application/problem+json", { title: STATUS_CODES[status], status, detail })
+        : answer(response, status, "application/json", fine);
+    switch (request.url?.split("?")[0]) {
+      case "/ready": {
+        const reason = whyUnready();
+        return send([reason ? 503 : 200, reason], { ready: true });
+      }
+      case "/authorize":
+        return send(authorize(request, sites), { allowed: true });
+      default:
+        return send([404, "there is no such resource; try /ready"]);
+    }
   });
 }

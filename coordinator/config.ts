@@ -3,6 +3,7 @@ import {
   baseUrl,
   duration,
   flag,
+  hostName,
   listenAddress,
   name,
   pathFrom,
@@ -13,21 +14,24 @@ import {
   written,
 } from "../shared/config/values.js";
 import { LOG_LEVELS } from "../shared/log.js";
-import { normaliseHost, withoutPort } from "../shared/match/url.js";
+import { withoutPort } from "../shared/match/url.js";
 import { isLoopback } from "../shared/source/addresses.js";
 import { ListLimits } from "./lists/limits.js";
+import { hostIndexSchema, MetadataSettings } from "./metadata/settings.js";
 
-const host = written("a host name such as video.example.com, without a scheme, a path or a wildcard", (text) =>
-  /[*@]/.test(text) ? undefined : normaliseHost(text),
-);
-
-const tenant = section({
-  name,
-  token,
-  hosts: z.array(host).min(1),
-  origin: baseUrl("http", "https").optional(),
-  "preposition-concurrency": wholeNumber(1).default(64),
-});
+function tenant(folder: string) {
+  return section({
+    name,
+    token,
+    hosts: z.array(hostName).min(1).optional(),
+    "host-index": hostIndexSchema(folder).optional(),
+    origin: baseUrl("http", "https").optional(),
+    "preposition-concurrency": wholeNumber(1).default(64),
+  }).refine((one) => one.hosts || one["host-index"], {
+    path: ["hosts"],
+    error: "is missing; give hosts, or a host-index",
+  });
+}
 
 function settings(folder: string) {
   return section({
@@ -50,7 +54,8 @@ function settings(folder: string) {
     "allow-private-origins": flag.default(false),
     staleresourcetime: duration.refine((ms) => ms >= 1000, "must be at least 1s").prefault("24h"),
     lists: ListLimits.prefault({}),
-    tenants: z.array(tenant).min(1),
+    metadata: MetadataSettings.prefault({}),
+    tenants: z.array(tenant(folder)).min(1),
     "log-level": z.enum(LOG_LEVELS).optional(),
   });
 }
@@ -69,7 +74,7 @@ function checkTogether(config: CoordinatorConfig, context: z.RefinementCtx): voi
 
   const { operator } = config;
   if (operator?.token) claim(`token ${operator.token}`, "operator.token", ["operator", "token"], "must differ from");
-  for (const [place, { name, token, hosts }] of config.tenants.entries()) {
+  for (const [place, { name, token, hosts = [] }] of config.tenants.entries()) {
     const [owner, at] = [`tenants[${place}]`, ["tenants", place]];
     claim(`name ${name}`, owner, [...at, "name"], `"${name}" is also the name of`);
     claim(`token ${token}`, `${owner}.token`, [...at, "token"], "must differ from");

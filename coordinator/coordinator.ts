@@ -51,16 +51,19 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
         log.info({ trigger: id, tenant, action, state, ...totals }, "a trigger has ended");
     });
 
-    const tenants = new Tenants(config.tenants);
-    const delivery = { tenants: tenants.all, allowPrivateOrigins: config["allow-private-origins"] };
+    const tenants = new Tenants(config, store, log);
+    teardown.add(() => tenants.close());
+    await tenants.start();
     const fetchesOf = (tenant: string) =>
       config.tenants.find(({ name }) => name === tenant)?.["preposition-concurrency"] ?? 1;
     const fleet = new Fleet(
       store,
       await JobLog.open(store),
-      { graceMs: config.agents.grace, delivery, fetchesOf },
+      { graceMs: config.agents.grace, delivery: tenants.delivery(), fetchesOf },
       log,
     );
+    tenants.on("change", () => fleet.deliver(tenants.delivery()));
+    fleet.deliver(tenants.delivery());
     const scheduler = new Scheduler(config, store, tenants, fleet, log);
     teardown.add(() => scheduler.close());
     teardown.add(() => fleet.close());
@@ -70,7 +73,7 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
     let operatorUrl: string | undefined;
     if (config.operator) {
       const operator = createApp(log);
-      operatorRoutes(operator, config.operator.token, store, fleet.roster);
+      operatorRoutes(operator, config.operator.token, store, fleet.roster, tenants);
       operatorUrl = await serve(operator, config.operator.listen, "operator.listen", teardown);
     }
 
@@ -78,7 +81,8 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
     const waiting = new Waiting(store);
     const services = { scheduler, resources: new Resources(config, store, waiting) };
     const routes = [...v2Routes(services), ...v1Routes(services), capabilitiesRoute(services.resources, fleet.roster)];
-    addUcdnRoutes(app, tenants, routes);
+    const names = new Credentials(config.tenants.map(({ token, name }) => [token, name]));
+    addUcdnRoutes(app, ({ headers }) => tenants.named(names.holderOf(headers.authorization) ?? ""), routes);
     addOpenApi(app, services.resources, routes);
     app.get("/health", async () => {
       if (!(await store.isWritable())) throw new Problem(503, "the store cannot be written");

@@ -1,48 +1,168 @@
-import { formatUrl, keyOf, type WebUrl } from "../shared/match/url.js";
+import { EventEmitter } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
+import type { Delivery } from "../shared/link/messages.js";
+import type { Log } from "../shared/log.js";
+import { formatUrl, keyOf, type ObjectKey, type WebUrl, withoutPort } from "../shared/match/url.js";
+import { Slots } from "../shared/slots.js";
 import type { TriggerError } from "../shared/trigger/error.js";
+import type { Action } from "../shared/trigger/trigger.js";
 import type { CoordinatorConfig } from "./config.js";
-import { Credentials } from "./credentials.js";
-
-export interface Tenant {
-  name: string;
-  hosts: string[];
-  origin?: string;
-}
+import { Catalogue } from "./metadata/catalogue.js";
+import { MetadataFetcher } from "./metadata/fetcher.js";
+import { allot } from "./metadata/ownership.js";
+import type { Tree } from "./metadata/tree.js";
+import type { Store } from "./store/store.js";
+import { type Tenant, tenantOf } from "./tenant.js";
 
 export type Fault = Pick<TriggerError, "code" | "cause">;
 
-/** Who may send triggers, and whose each host is. */
-export class Tenants {
-  readonly all: Tenant[];
-  readonly credentials: Credentials<Tenant>;
-  readonly #owners: Map<string, Tenant>;
+/** How long a start, or a trigger, waits for metadata that is being revalidated. */
+const PATIENCE_MS = 2000;
 
-  constructor(configured: CoordinatorConfig["tenants"]) {
-    const entries = configured.map(({ token, name, hosts, origin }): [string, Tenant] => [
-      token,
-      { name, hosts: [...new Set(hosts)], origin },
-    ]);
-    this.all = entries.map(([, tenant]) => tenant);
-    this.credentials = new Credentials(entries);
-    this.#owners = new Map(this.all.flatMap((tenant) => tenant.hosts.map((host) => [host, tenant])));
+const UNREAD: Tree = { hosts: new Map(), incomplete: "the HostIndex is still being read", faults: [] };
+
+async function within(ms: number, work: Promise<unknown>): Promise<void> {
+  const done = new AbortController();
+  await Promise.race([work, sleep(ms, undefined, { signal: done.signal }).catch(() => {})]).finally(() => done.abort());
+}
+
+/** The tenants, and whose each host is. It emits `change` when the nodes have to be told something new. */
+export class Tenants extends EventEmitter<{ change: [] }> {
+  #tenants = new Map<string, { tenant: Tenant; tree: Tree | undefined }>();
+  #owners = new Map<string, string>();
+  readonly #catalogues = new Map<string, Catalogue>();
+  readonly #turns = new Slots(1);
+  #started = false;
+
+  constructor(
+    readonly config: CoordinatorConfig,
+    readonly store: Store,
+    readonly log: Log,
+  ) {
+    super();
+  }
+
+  async start(): Promise<void> {
+    const outgoing = { allowPrivate: this.config["allow-private-origins"] };
+    for (const { name, origin, "host-index": index } of this.config.tenants) {
+      if (!index) continue;
+      const fetcher = new MetadataFetcher(index, this.config.metadata, outgoing);
+      const catalogue = new Catalogue({ name, origin }, fetcher, this.store, () => this.#allot(), this.log);
+      this.#catalogues.set(name, catalogue);
+      await catalogue.open();
+    }
+    this.#owners = await this.store.read.metadata.claims();
+    // Where two indexes name a new host at once, the order of the tenants should decide, and not their servers' speed.
+    await within(PATIENCE_MS, Promise.all([...this.#catalogues.values()].map((one) => one.refreshIfDue())));
+    this.#started = true;
+    await this.#allot();
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#catalogues.values()].map((catalogue) => catalogue.close()));
+  }
+
+  get all(): Tenant[] {
+    return [...this.#tenants.values()].map(({ tenant }) => tenant);
+  }
+
+  delivery(): Delivery {
+    return {
+      tenants: this.all.map(({ delivery }) => delivery),
+      allowPrivateOrigins: this.config["allow-private-origins"],
+    };
   }
 
   named(name: string): Tenant | undefined {
-    return this.all.find((tenant) => tenant.name === name);
+    return this.#tenants.get(name)?.tenant;
+  }
+
+  catalogueOf(name: string): Catalogue | undefined {
+    return this.#catalogues.get(name);
+  }
+
+  /**
+   * The tenant once its stale metadata has been revalidated; if that is slow, what is held will do. Metadata that has
+   * been failing is waited for only if it is `needed`.
+   */
+  async current(tenant: Tenant, needed: boolean): Promise<Tenant> {
+    const catalogue = this.#catalogues.get(tenant.name);
+    const failing = Boolean(catalogue?.tree?.faults.length);
+    const refreshed = failing === needed ? catalogue?.refreshIfDue(needed) : undefined;
+    if (refreshed) await within(PATIENCE_MS + (catalogue?.tree ? 0 : this.config.metadata.timeout), refreshed);
+    return this.named(tenant.name) ?? tenant;
   }
 
   /** Why a tenant may not touch a host; undefined if it may. */
   faultOf(tenant: Tenant, host: string): Fault | undefined {
     const owner = this.#owners.get(host);
-    if (owner === tenant) return undefined;
-    return owner
-      ? { code: "eperm", cause: `the host ${host} belongs to another uCDN` }
-      : { code: "emeta", cause: `the host ${host} is not one of this uCDN's hosts` };
+    if (owner === tenant.name && tenant.sites.has(host)) return undefined;
+    if ((owner && owner !== tenant.name) || tenant.refused.some((one) => one.host === host && one.owner))
+      return { code: "eperm", cause: `the host ${host} belongs to another uCDN` };
+    const cause = `the host ${host} is not one of this uCDN's hosts`;
+    return {
+      code: "emeta",
+      cause: tenant.incomplete ? `${cause}, as far as its metadata can be read: ${tenant.incomplete}` : cause,
+    };
   }
 
-  /** Why a tenant's list may not be read from a URL. It may also stand on the tenant's origin, under that name. */
+  /** Stale metadata is good enough to remove content by, but not to fetch it. */
+  faultOfObject(tenant: Tenant, { host, path }: ObjectKey, action: Action): Fault | undefined {
+    const site = tenant.sites.get(host);
+    const fault = site?.fault && site.resolve(path).fault;
+    if (fault && (fault.missing || action === "preposition")) return { code: "emeta", cause: fault.cause };
+    return this.faultOf(tenant, host);
+  }
+
+  /** Why a tenant's list may not be read from a URL. It may also stand on one of its sources, under that name. */
   faultOfList(tenant: Tenant, url: WebUrl): Fault | undefined {
-    if (tenant.origin && formatUrl(url).startsWith(`${tenant.origin}/`)) return undefined;
-    return this.faultOf(tenant, keyOf(url).host);
+    const text = formatUrl(url);
+    return tenant.sources.some((source) => text.startsWith(`${source}/`))
+      ? undefined
+      : this.faultOf(tenant, keyOf(url).host);
+  }
+
+  /** Why a host cannot have metadata of the tenant's. */
+  faultOfMetadata(tenant: Tenant, host: string): Fault | undefined {
+    const serves = (catalogue: Catalogue | undefined) => catalogue?.fetcher.hosts.has(withoutPort(host));
+    const asContent = this.faultOf(tenant, host);
+    if (!asContent || (asContent.code !== "eperm" && serves(this.#catalogues.get(tenant.name)))) return undefined;
+    return asContent.code === "eperm" || [...this.#catalogues.values()].some(serves)
+      ? { code: "eperm", cause: `the host ${host} belongs to another uCDN` }
+      : { code: "emeta", cause: `none of this uCDN's metadata comes from ${host}` };
+  }
+
+  #allot(): Promise<void> {
+    return this.#turns.run(async () => {
+      if (!this.#started) return;
+      const configured = this.config.tenants.map((settings) => {
+        const catalogue = this.#catalogues.get(settings.name);
+        return { settings, tree: catalogue && (catalogue.tree ?? UNREAD) };
+      });
+      const claimants = configured.map(({ settings: { name, hosts }, tree }) => {
+        return { name, configured: hosts, indexed: tree && [...tree.hosts.keys()], incomplete: !!tree?.incomplete };
+      });
+      const grants = allot(claimants, this.#owners);
+      const owners = new Map([...grants].flatMap(([name, { hosts }]) => hosts.map((host) => [host, name] as const)));
+      if (!isDeepStrictEqual(owners, this.#owners)) await this.store.write((tx) => tx.metadata.replaceClaims(owners));
+
+      const tenants = configured.map(({ settings, tree }) => {
+        const grant = grants.get(settings.name) ?? { hosts: [], refused: [] };
+        const before = this.#tenants.get(settings.name);
+        const same = (part: "hosts" | "refused") => isDeepStrictEqual(before?.tenant[part] ?? [], grant[part]);
+        if (grant.refused.length > 0 && !same("refused"))
+          this.log.warn({ tenant: settings.name, refused: grant.refused.slice(0, 20) }, "refused a claim to hosts");
+        const unchanged =
+          before &&
+          before.tree === tree &&
+          before.tenant.origin === settings.origin &&
+          same("hosts") &&
+          same("refused");
+        return [settings.name, unchanged ? before : { tenant: tenantOf(settings, grant, tree), tree }] as const;
+      });
+      [this.#tenants, this.#owners] = [new Map(tenants), owners];
+      this.emit("change");
+    });
   }
 }

@@ -21,7 +21,7 @@ export interface Driver extends Cache {
   /** For one that cannot give `fetchBegan`: it must itself see to the fetches that are in flight for these URLs. */
   guard?(removal: Removing): Promise<void> | void;
 
-  /** The tenants and their sources; given at start if known, and whenever the coordinator is reached. */
+  /** The tenants and their metadata; given at start if known, and at each change. */
   configure?(delivery: Delivery): void;
 }
 

@@ -6,6 +6,7 @@ import type { Removing } from "./recent.js";
 export function areasOf({ selectors, hosts }: Removing): Area[] {
   return plan(selectors, hosts).flatMap((step): Area[] => {
     if (step.kind === "exact") return step.keys.map(({ host, path, query }) => ({ host, target: path + query }));
-    return [{ host: step.host, prefix: step.kind === "range" ? step.prefix : "/" }];
+    if (step.kind === "paths") return step.paths.map((path) => ({ host: step.host, prefix: path.toLowerCase() }));
+    return [{ host: step.host, prefix: "prefix" in step ? step.prefix : "/" }];
   });
 }

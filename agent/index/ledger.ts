@@ -115,6 +115,10 @@ export class Ledger {
     });
   }
 
+  deliver(delivery: Delivery): void {
+    this.#remember({ delivery });
+  }
+
   resetDone(): void {
     this.#remember({ reset: undefined });
   }

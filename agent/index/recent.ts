@@ -1,6 +1,7 @@
 import type Database from "better-sqlite3";
 import type { Removal } from "../../shared/link/messages.js";
-import { matcher, type Search } from "../../shared/match/selector.js";
+import { matcher } from "../../shared/match/matcher.js";
+import type { Selector } from "../../shared/match/selector.js";
 import { formatKey, type ObjectKey, parseKey, withoutPort } from "../../shared/match/url.js";
 
 export const RECENT_FORMAT = [
@@ -20,7 +21,7 @@ export interface Recall {
 
 interface Remembered extends Recall {
   hosts: string[];
-  search: Search;
+  search: Selector;
   matches?: ReturnType<typeof matcher>;
 }
 

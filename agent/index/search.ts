@@ -52,6 +52,11 @@ export class IndexSearch {
         continue;
       }
       for (const host of this.#storedAs(step.host)) {
+        if ("matches" in step) {
+          for (const rows of this.#unfiltered(step, host))
+            yield rows.filter((row) => step.matches({ ...row, host: step.host }));
+          continue;
+        }
         // The filters in SQL see the stored host, so they cannot stand in for a test that expects another.
         const narrowed = host === step.host || step.kind === "range" || !step.view.wholeUrl;
         for (const block of this.#blocks(host, step.kind === "range" ? step.prefix : "/")) {
@@ -72,6 +77,11 @@ export class IndexSearch {
     return this.options.ignoresPort && withoutPort(host) !== host ? [host, withoutPort(host)] : [host];
   }
 
+  *#unfiltered(step: Extract<Step, { matches: unknown }>, host: string): Generator<Row[]> {
+    if (step.kind === "paths") yield step.paths.flatMap((path) => this.#rows("host = ? AND path = ?", [host, path]));
+    else for (const block of this.#blocks(host, step.prefix)) yield this.#rows(IN_BLOCK, block);
+  }
+
   *#blocks(host: string, prefix: string): Generator<Block> {
     const end: Place = [prefix + AFTER_ALL_CHARACTERS, "", ""];
     const lastOfBlock = this.#prepare(
@@ -84,7 +94,7 @@ export class IndexSearch {
     }
   }
 
-  #candidates(step: Exclude<Step, { kind: "exact" }>, block: Block): Row[] {
+  #candidates(step: Extract<Step, { tests: unknown }>, block: Block): Row[] {
     if (step.kind === "range") return this.#rows(IN_BLOCK, block);
     const texts = subjects(step.view);
     if (step.kind === "literal") {

@@ -1,9 +1,9 @@
 // SQLite and re2 are synchronous, so they run here, and a host program's event loop stays free.
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import type { JobResult, Preposition, Removal, Welcome } from "../../shared/link/messages.js";
+import type { Delivery, JobResult, Preposition, Removal, Welcome } from "../../shared/link/messages.js";
+import { matcher } from "../../shared/match/matcher.js";
 import { plan } from "../../shared/match/plan.js";
-import { matcher } from "../../shared/match/selector.js";
 import { formatKey, keyOf, parseUrl } from "../../shared/match/url.js";
 import { serve } from "../../shared/thread.js";
 import type { CacheEntry } from "../caches/cache.js";
@@ -101,6 +101,7 @@ const methods = {
     searches.clear();
     return ledger.adopt(welcome);
   },
+  deliver: (delivery: Delivery) => ledger.deliver(delivery),
   resetDone: () => ledger.resetDone(),
   forgetThrough: (position: number) => ledger.forgetThrough(position),
 

@@ -23,6 +23,7 @@ export class Remover {
 
   /** `mayHaveRun` is for a job that may be a replay, which must not disturb the fills that came after it. */
   async run(job: Removal, mayHaveRun: boolean, signal: AbortSignal): Promise<JobResult> {
+    if (job.metadata) return { outcome: "done", ...job.metadata, failures: [] };
     const { thread } = this.index;
     const stored = mayHaveRun && (await thread.call("resultOf", job.position));
     if (stored) return stored;

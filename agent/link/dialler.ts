@@ -21,6 +21,8 @@ export interface Peer {
 }
 
 const HANDSHAKE_MS = 10_000;
+/** The welcome holds the metadata of all tenants. */
+const LARGEST_MESSAGE = 500 * 2 ** 20;
 /** Well within the default grace, so that a node is back before a restarted coordinator stops waiting for it. */
 const LONGEST_PAUSE_MS = 2000;
 
@@ -48,7 +50,12 @@ export class Dialler {
     if (this.#closed) return;
     const url = this.urls[this.#dialled++ % this.urls.length] ?? "";
     const headers = { authorization: `Bearer ${this.token}` };
-    const socket = new WebSocket(url, { headers, handshakeTimeout: HANDSHAKE_MS, perMessageDeflate: false });
+    const socket = new WebSocket(url, {
+      headers,
+      handshakeTimeout: HANDSHAKE_MS,
+      perMessageDeflate: false,
+      maxPayload: LARGEST_MESSAGE,
+    });
     this.#socket = socket;
 
     let cause: string | undefined;

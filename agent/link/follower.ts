@@ -1,5 +1,11 @@
 import { randomUUID } from "node:crypto";
-import { type CoordinatorMessage, type Job, PROTOCOL_VERSION, type Welcome } from "../../shared/link/messages.js";
+import {
+  type CoordinatorMessage,
+  type Delivery,
+  type Job,
+  PROTOCOL_VERSION,
+  type Welcome,
+} from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
 import type { Driver } from "../caches/driver.js";
 import type { AgentConfig } from "../config.js";
@@ -28,6 +34,7 @@ export class Follower implements Peer {
     readonly config: AgentConfig,
     readonly cache: Driver,
     readonly index: CacheIndex,
+    readonly configure: (delivery: Delivery) => void,
     log: Log,
   ) {
     this.#dialler = new Dialler(config.coordinator, config.token, this, log);
@@ -85,7 +92,7 @@ export class Follower implements Peer {
     switch (message.type) {
       case "welcome":
         if (message.behind || message.reset) this.#caughtUp = false;
-        this.cache.configure?.(message.delivery);
+        this.configure(message.delivery);
         await this.#runner.adopt(message);
         this.#welcome = message;
         this.#caughtUp = !message.behind;
@@ -93,6 +100,8 @@ export class Follower implements Peer {
         return this.#sendStatus();
       case "job":
         return this.#take(message, send);
+      case "delivery":
+        return this.#deliver(message);
       case "caught-up":
         this.#caughtUp = true;
         return this.#sendStatus();
@@ -111,6 +120,15 @@ export class Follower implements Peer {
     this.#runner.stopFetching();
     // Unlike in an outage, triggers are now completing without this node.
     if (refused) this.#caughtUp = undefined;
+  }
+
+  /** It is on disk before any later job is reported, so a restart does not bring the old metadata back. */
+  async #deliver({ tenants: changed, kept, allowPrivateOrigins }: Delivery & { kept: string[] }): Promise<void> {
+    if (!this.#welcome) throw new Error("the coordinator has sent metadata before its welcome");
+    const tenants = [...this.#welcome.delivery.tenants.filter(({ name }) => kept.includes(name)), ...changed];
+    this.#welcome.delivery = { tenants, allowPrivateOrigins };
+    this.configure(this.#welcome.delivery);
+    await this.index.thread.call("deliver", this.#welcome.delivery);
   }
 
   #take(job: Job, send: Send): void {

@@ -12,7 +12,11 @@ import { NO_HOST, placeOf } from "./place.js";
 export async function printExpansion(list: string, type: ListType, base: string | undefined): Promise<boolean> {
   // The requests are the user's own, so they may go wherever the user can.
   const client = new SourceClient(true);
-  const { url, source } = await placeOf(list, base, upstreamLists(client, { originOf: () => undefined }));
+  const { url, source } = await placeOf(
+    list,
+    base,
+    upstreamLists((at, headers, signal) => client.getFrom(at, [], headers, signal)),
+  );
   const walk = new ListWalk(source, ListLimits.parse({}));
   const unreadable = new Set<string>();
   try {

@@ -1,30 +1,14 @@
-import { MIMEType } from "node:util";
 import { messageOf, quote } from "../../shared/errors.js";
+import { nestsDeeperThan } from "../../shared/json.js";
 import { decodeText } from "../../shared/text.js";
 import { Problem } from "./problem.js";
 
 const DEEPEST = 64;
 
-/** A media type in one spelling, with no parameter but `ptype` (RFC 7736). */
-export function canonicalMediaType(header: string | undefined): string | undefined {
-  try {
-    const { essence, params } = new MIMEType((header ?? "").replace(/\s*=\s*/g, "="));
-    const ptype = params.get("ptype")?.trim().toLowerCase();
-    return ptype && essence === "application/cdni" ? `${essence}; ptype=${ptype}` : essence;
-  } catch {
-    return undefined;
-  }
-}
-
 export function unsupportedMediaType(header: string | undefined, wanted: string[]): Problem {
   const fault =
     header === undefined ? "Content-Type is missing" : `Content-Type ${quote(header)} is not supported here`;
   return new Problem(415, `${fault}; send "${wanted.join('" or "')}"`, { "accept-post": wanted.join(", ") });
-}
-
-function nestsDeeperThan(value: unknown, depth: number): boolean {
-  if (typeof value !== "object" || value === null) return false;
-  return depth === 0 || Object.values(value).some((item) => nestsDeeperThan(item, depth - 1));
 }
 
 export function readJson(body: unknown): object {

@@ -49,7 +49,9 @@ function capabilities(base: string): [string, Record<string, unknown>][] {
     ACTIONS.map((action) => ({
       "trigger-action": action,
       "trigger-subject": subject,
-      "trigger-specs": [...SPEC_TYPES].filter(([, { actions }]) => actions.includes(action)).map(([type]) => type),
+      "trigger-specs": [...SPEC_TYPES]
+        .filter(([, { actions, contentOnly }]) => actions.includes(action) && (subject === "content" || !contentOnly))
+        .map(([type]) => type),
       "trigger-extensions": [...EXTENSION_TYPES.keys()],
     })),
   );

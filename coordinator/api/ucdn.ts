@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from "fastify";
 import type { z } from "zod";
-import type { Tenant, Tenants } from "../tenants.js";
+import type { Tenant } from "../tenant.js";
 import { unauthorized } from "./problem.js";
 
 /** An authenticated request. */
@@ -31,7 +31,11 @@ export interface Route {
 }
 
 /** The credential alone decides the tenant, and is checked before a body is read. */
-export function addUcdnRoutes(app: FastifyInstance, tenants: Tenants, routes: Route[]): void {
+export function addUcdnRoutes(
+  app: FastifyInstance,
+  tenantOf: (request: FastifyRequest) => Tenant | undefined,
+  routes: Route[],
+): void {
   const admitted = new WeakMap<FastifyRequest, Pick<Call, "tenant" | "mediaType">>();
   for (const { method, url, handle } of routes) {
     app.route<{ Params: { name?: string } }>({
@@ -40,7 +44,7 @@ export function addUcdnRoutes(app: FastifyInstance, tenants: Tenants, routes: Ro
       url,
       async onRequest(request) {
         const { authorization, "content-type": mediaType } = request.headers;
-        const tenant = tenants.credentials.holderOf(authorization);
+        const tenant = tenantOf(request);
         if (!tenant) throw unauthorized(authorization, "a uCDN's");
         admitted.set(request, { tenant, mediaType });
         // The handlers judge the media type. Fastify would refuse some spellings of it that they accept.

@@ -7,6 +7,7 @@ import { noSuchTrigger } from "../scheduler/denial.js";
 import { emptyResult, type Result } from "../store/results.js";
 import type { Store } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
+import type { Tenants } from "../tenants.js";
 
 function showNode({ record, session }: Member) {
   const reason = session ? (session.status ? session.status.unready : "connecting") : "not connected";
@@ -54,7 +55,13 @@ function showResult(trigger: Trigger, result: Result, member: Member | undefined
 }
 
 /** The operator's routes. With no token they are open, which the configuration allows on loopback only. */
-export function operatorRoutes(app: FastifyInstance, token: string | undefined, store: Store, roster: Roster): void {
+export function operatorRoutes(
+  app: FastifyInstance,
+  token: string | undefined,
+  store: Store,
+  roster: Roster,
+  tenants: Tenants,
+): void {
   if (token) {
     const credentials = new Credentials([[token, true]]);
     app.addHook("onRequest", async ({ headers: { authorization } }) => {
@@ -64,6 +71,15 @@ export function operatorRoutes(app: FastifyInstance, token: string | undefined, 
 
   app.get("/api/nodes", async () => ({
     nodes: [...roster.members.values()].sort((a, b) => a.record.id.localeCompare(b.record.id)).map(showNode),
+  }));
+
+  app.get("/api/tenants", async () => ({
+    tenants: tenants.all.map(({ name, hosts, refused }) => ({
+      name,
+      hosts,
+      "refused-hosts": refused,
+      "metadata-errors": tenants.catalogueOf(name)?.tree?.faults.map(({ message }) => message) ?? [],
+    })),
   }));
 
   app.get<{ Params: { id: string } }>("/api/triggers/:id/nodes", async ({ params: { id } }) => {

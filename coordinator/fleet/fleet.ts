@@ -2,6 +2,7 @@ import type { WebSocket } from "ws";
 import { messageOf } from "../../shared/errors.js";
 import {
   type AgentMessage,
+  type CoordinatorMessage,
   type Delivery,
   type Hello,
   PROTOCOL_VERSION,
@@ -80,6 +81,18 @@ export class Fleet {
     this.#pumpSoon();
   }
 
+  /** The nodes get the change ahead of any job that is appended from now on. */
+  deliver(delivery: Delivery): void {
+    const known = new Set(this.settings.delivery.tenants);
+    this.settings.delivery = delivery;
+    const kept = delivery.tenants.filter((tenant) => known.has(tenant)).map(({ name }) => name);
+    const tenants = delivery.tenants.filter((tenant) => !known.has(tenant));
+    const message = Buffer.from(
+      JSON.stringify({ type: "delivery", ...delivery, tenants, kept } satisfies CoordinatorMessage),
+    );
+    for (const session of this.roster.sessions()) session.deliver(message);
+  }
+
   /** Takes on an agent that has said hello. Gives the handler of its further messages, unless it is refused. */
   join(socket: WebSocket, hello: Hello): ((message: AgentMessage) => void) | undefined {
     const { node: id, instance, location, timeZone, tier, cache } = hello;
@@ -112,16 +125,15 @@ export class Fleet {
     let reset: string | undefined;
     const welcome = async () => {
       reset = await this.store.write((tx) => enrol(tx, hello, record, this.roster.absent()));
-      const { graceMs, delivery } = this.settings;
-      const timing = { graceMs, heartbeatMs: this.#heartbeatMs };
-      await session.welcome({
+      await session.welcome(() => ({
         type: "welcome",
         protocol: PROTOCOL_VERSION,
         log: this.jobs.epoch,
         reset,
-        delivery,
-        ...timing,
-      });
+        delivery: this.settings.delivery,
+        graceMs: this.settings.graceMs,
+        heartbeatMs: this.#heartbeatMs,
+      }));
       this.log.info({ node: id, reset }, "a node has connected");
       this.#attendanceChanged();
     };

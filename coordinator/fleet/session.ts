@@ -45,11 +45,16 @@ export class Session {
     this.#horizon = jobs.head;
   }
 
-  async welcome(welcome: Omit<Welcome, "behind">): Promise<void> {
+  /** The welcome is made as it is sent, so that every later change reaches `deliver`. */
+  async welcome(welcome: () => Omit<Welcome, "behind">): Promise<void> {
     await this.#load();
     if (!this.#isBehind()) this.#horizon = undefined;
-    this.#send({ ...welcome, behind: this.#horizon !== undefined });
+    this.#send({ ...welcome(), behind: this.#horizon !== undefined });
     this.#welcomed = true;
+  }
+
+  deliver(message: Buffer): void {
+    if (this.#welcomed) this.#inOrder(async () => message);
   }
 
   /** Whether the node has still to finish the job, or may have. */

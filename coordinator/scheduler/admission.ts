@@ -3,40 +3,93 @@ import { ExpressionError } from "../../shared/match/expression.js";
 import { parsePattern } from "../../shared/match/pattern.js";
 import { compile, type Search } from "../../shared/match/selector.js";
 import { formatUrl, keyOf } from "../../shared/match/url.js";
+import type { MetadataFault } from "../../shared/metadata/rules.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
-import type { ContentObject, TriggerRequest } from "../../shared/trigger/trigger.js";
+import type { Action, ContentObject, Spec, TriggerRequest, UrlSpec } from "../../shared/trigger/trigger.js";
 import { isManifest } from "../lists/formats.js";
-import type { Fault, Tenant, Tenants } from "../tenants.js";
+import type { Tenant } from "../tenant.js";
+import type { Fault, Tenants } from "../tenants.js";
 
 const LONGEST_SEARCH = 16_384;
 
-function faultsOfSearch(search: Search, tenant: Tenant, tenants: Tenants): Fault[] {
+type HostCheck = (host: string) => Fault | undefined;
+
+function faultsOfSearch(search: Search, hosts: string[], faultOf: HostCheck, faultOfAll: Fault | undefined): Fault[] {
   const about = (cause: string) => `${search.kind} ${quote(search.text)}: ${cause}`;
   try {
     if (search.text.length > LONGEST_SEARCH)
       throw new ExpressionError(`it is longer than ${LONGEST_SEARCH} characters`, "too-large");
-    compile(search, tenant.hosts);
+    compile(search, hosts);
   } catch (error) {
     if (!(error instanceof ExpressionError)) throw error;
     return [{ code: error.fault === "too-large" ? "ereject" : "espec", cause: about(error.message) }];
   }
   const host = search.kind === "pattern" ? parsePattern(search.text).host : undefined;
-  const fault = host && tenants.faultOf(tenant, host);
+  const fault = host ? faultOf(host) : faultOfAll;
   return fault ? [{ code: fault.code, cause: about(fault.cause) }] : [];
 }
 
 /** One fault for each code: it describes the first object, and has the places of them all. */
-function faultsOfObjects(objects: ContentObject[], tenant: Tenant, tenants: Tenants): Fault[] {
+function faultsOfObjects(objects: ContentObject[], faultOf: (object: ContentObject) => Fault | undefined): Fault[] {
   const faults = new Map<string, Fault & { items: number[] }>();
-  for (const [place, { url, type }] of objects.entries()) {
-    const fault =
-      type && !isManifest(type) ? tenants.faultOfList(tenant, url) : tenants.faultOf(tenant, keyOf(url).host);
+  for (const [place, object] of objects.entries()) {
+    const fault = faultOf(object);
     if (!fault) continue;
-    const alike = faults.get(fault.code) ?? { ...fault, cause: `${quote(formatUrl(url))}: ${fault.cause}`, items: [] };
+    const alike = faults.get(fault.code) ?? {
+      ...fault,
+      cause: `${quote(formatUrl(object.url))}: ${fault.cause}`,
+      items: [],
+    };
     alike.items.push(place);
     faults.set(fault.code, alike);
   }
   return [...faults.values()];
+}
+
+const unreadable = (cause: string | undefined): Fault | undefined => (cause ? { code: "emeta", cause } : undefined);
+
+function faultsOfContent(spec: Spec, action: Action, tenant: Tenant, tenants: Tenants): Fault[] {
+  if (spec.kind === "objects") {
+    return faultsOfObjects(spec.objects, ({ url, type }) =>
+      type && !isManifest(type) ? tenants.faultOfList(tenant, url) : tenants.faultOfObject(tenant, keyOf(url), action),
+    );
+  }
+  const missing = (fault: MetadataFault | undefined) => (fault?.missing ? fault.cause : undefined);
+  if (spec.kind === "search") {
+    const faultOf = (host: string) =>
+      tenants.faultOf(tenant, host) ?? unreadable(missing(tenant.sites.get(host)?.rules.fault));
+    return faultsOfSearch(spec.search, tenant.hosts, faultOf, unreadable(tenant.incomplete));
+  }
+  // Any part of the tree may have a CCID.
+  const fault = unreadable(
+    tenant.incomplete ?? [...tenant.sites.values()].map((site) => missing(site.fault)).find(Boolean),
+  );
+  return fault ? [fault] : [];
+}
+
+function faultsOfMetadata(spec: UrlSpec, tenant: Tenant, tenants: Tenants): Fault[] {
+  const faultOf = (host: string) => tenants.faultOfMetadata(tenant, host);
+  if (spec.kind === "search") return faultsOfSearch(spec.search, [], faultOf, undefined);
+  return faultsOfObjects(spec.objects, ({ url, type }) =>
+    !type || tenants.faultOfList(tenant, url) ? faultOf(keyOf(url).host) : undefined,
+  );
+}
+
+export function hasMetadata({ specs }: TriggerRequest): boolean {
+  return specs.some(({ kind }) => kind === "metadata");
+}
+
+/** Why the specs that name content cannot run with the tenant's metadata as it is. */
+export function contentObjections(request: TriggerRequest, tenant: Tenant, tenants: Tenants): TriggerError[] {
+  return bySpec(request, (spec) =>
+    spec.kind === "metadata" ? [] : faultsOfContent(spec, request.action, tenant, tenants),
+  );
+}
+
+function bySpec({ specs }: TriggerRequest, faultsOf: (spec: Spec) => Fault[]): TriggerError[] {
+  return specs.flatMap((one, spec) =>
+    faultsOf(one).map((fault) => ({ ...fault, cause: `${one.field}: ${fault.cause}`, spec })),
+  );
 }
 
 /** Every reason why a well-formed trigger must fail before anything runs. */
@@ -44,11 +97,11 @@ export function objections(request: TriggerRequest, tenant: Tenant, tenants: Ten
   if (request.cdnPath.includes(cdnId)) {
     return [{ code: "ereject", cause: `cdn-path: the trigger has been through ${cdnId} before, so it is in a loop` }];
   }
-  return request.specs.flatMap((one, spec) => {
-    const faults =
-      one.kind === "search"
-        ? faultsOfSearch(one.search, tenant, tenants)
-        : faultsOfObjects(one.objects, tenant, tenants);
-    return faults.map((fault) => ({ ...fault, cause: `${one.field}: ${fault.cause}`, spec }));
-  });
+  const ofContent = contentObjections(request, tenant, tenants);
+  if (!hasMetadata(request)) return ofContent;
+  const ofMetadata = bySpec(request, (spec) =>
+    spec.kind === "metadata" ? faultsOfMetadata(spec.of, tenant, tenants) : [],
+  );
+  // The trigger may bring the very metadata that its content lacks, so that is asked again afterwards.
+  return [...ofMetadata, ...ofContent.filter(({ code }) => code !== "emeta" || ofMetadata.length > 0)];
 }

@@ -6,7 +6,7 @@ import { describeError } from "../../shared/trigger/error.js";
 import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
-import type { Tenant } from "../tenants.js";
+import type { Tenant } from "../tenant.js";
 import { Cutter } from "./cutter.js";
 import { Denial, outdated } from "./denial.js";
 import { queued, scheduleOf, widerSurroundings, type Zones } from "./schedule.js";

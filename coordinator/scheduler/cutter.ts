@@ -1,15 +1,20 @@
-import type { Job } from "../../shared/link/messages.js";
-import { matcher, type Search, type Selector } from "../../shared/match/selector.js";
-import { formatKey, formatUrl, keyOf, parseKey } from "../../shared/match/url.js";
+import type { Job, Removal } from "../../shared/link/messages.js";
+import { isSearch, type Selector } from "../../shared/match/selector.js";
+import { formatKey, formatUrl, keyOf, parseKey, parseUrl } from "../../shared/match/url.js";
 import type { ContentObject, TriggerRequest } from "../../shared/trigger/trigger.js";
 import { inPieces, type Lane } from "../store/schema.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
-import type { Tenant } from "../tenants.js";
+import type { Tenant } from "../tenant.js";
+import { Targeting } from "./targeting.js";
 
 export const KEYS_PER_JOB = 1000;
 const URLS_PER_PREPOSITION = 200;
 const KEYS_PER_QUICK_JOB = 32;
+const FEW_HOSTS = 16;
+
+/** What a regex sees depends on the names of all the hosts. */
+const needsAllHosts = (selector: Selector) => isSearch(selector) || ("except" in selector && selector.except);
 
 /** An object that a spec has led to. */
 export interface Target {
@@ -18,7 +23,7 @@ export interface Target {
   spec: number;
 }
 
-type Work = { selectors: Selector[] } | { urls: string[]; spec: number };
+type Work = Pick<Removal, "selectors" | "metadata"> | { urls: string[]; spec: number };
 
 /** The single objects that a trigger names itself, once each. */
 export function namedTargets({ specs }: TriggerRequest): Target[] {
@@ -34,49 +39,61 @@ export function namedTargets({ specs }: TriggerRequest): Target[] {
 
 /** Cuts one trigger's work into jobs, no two of which count the same object. */
 export class Cutter {
-  readonly #searches: Search[];
-  #searched: ReturnType<typeof matcher> | undefined;
+  readonly targeting: Targeting;
 
   constructor(
     readonly request: TriggerRequest,
     readonly tenant: Tenant,
   ) {
-    this.#searches = request.specs.flatMap((spec) => (spec.kind === "search" ? [spec.search] : []));
+    this.targeting = new Targeting(request, tenant);
   }
 
-  /** Appends the first jobs: all the patterns and regexes, and these targets. Gives the last position. */
+  /** Appends the job whose report shows that a node has the metadata as it is now. Gives its position. */
+  confirmMetadata(tx: Tables, trigger: Trigger, metadata: Removal["metadata"]): Promise<number> {
+    const lane = this.request.action === "preposition" ? "preposition" : "bulk";
+    return this.#append(tx, trigger, lane, [{ selectors: [], metadata }]);
+  }
+
+  /** Appends the first jobs: all the patterns, regexes and CCIDs, and these targets. Gives the last position. */
   begin(tx: Tables, trigger: Trigger, targets: Target[]): Promise<number> {
     if (this.request.action === "preposition") return this.more(tx, trigger, targets);
-    const keys = targets.slice(0, KEYS_PER_JOB).map(({ key }) => key);
-    const selectors: Selector[] = keys.length > 0 ? [...this.#searches, { kind: "keys", keys }] : this.#searches;
-    const quick = trigger.expansion === "none" && this.#searches.length === 0 && targets.length <= KEYS_PER_QUICK_JOB;
+    const { wide } = this.targeting;
+    const keys = [...new Map(targets.map(({ key }) => [this.targeting.cacheKeyOf(key) ?? key, key])).values()];
+    const selectors = [...wide, ...this.targeting.selectorsFor(keys.slice(0, KEYS_PER_JOB), false)];
+    const quick = trigger.expansion === "none" && wide.length === 0 && keys.length <= KEYS_PER_QUICK_JOB;
     const first = selectors.length > 0 ? [{ selectors }] : [];
-    return this.#append(tx, trigger, quick ? "quick" : "bulk", [
-      ...first,
-      ...this.#removals(targets.slice(KEYS_PER_JOB)),
-    ]);
+    return this.#append(tx, trigger, quick ? "quick" : "bulk", [...first, ...this.#removals(keys.slice(KEYS_PER_JOB))]);
   }
 
   /** Appends jobs for targets that no earlier job has had. Gives the last position. */
   more(tx: Tables, trigger: Trigger, targets: Target[]): Promise<number> {
     return this.request.action === "preposition"
       ? this.#append(tx, trigger, "preposition", prepositions(targets))
-      : this.#append(tx, trigger, "bulk", this.#removals(targets));
+      : this.#append(tx, trigger, "bulk", this.#removals(targets.map(({ key }) => key)));
   }
 
-  #removals(targets: Target[]): Work[] {
-    let keys = targets.map(({ key }) => key);
-    // What a search has purged is gone, but what it has invalidated would be counted again.
-    if (this.request.action === "invalidate" && this.#searches.length > 0 && keys.length > 0) {
-      this.#searched ??= matcher(this.#searches, this.tenant.hosts);
-      keys = keys.filter((key) => !this.#searched?.(parseKey(key)));
-    }
-    return [...inPieces(keys, KEYS_PER_JOB)].map((piece) => ({ selectors: [{ kind: "keys", keys: piece }] }));
+  #removals(keys: string[]): Work[] {
+    return [...inPieces(keys, KEYS_PER_JOB)]
+      .map((piece) => ({ selectors: this.targeting.selectorsFor(piece, true) }))
+      .filter(({ selectors }) => selectors.length > 0);
+  }
+
+  /** A tenant may have thousands of hosts, so a job carries only those that it can touch. */
+  #hostsOf(work: Work): string[] {
+    const { hosts, sites } = this.tenant;
+    if (hosts.length <= FEW_HOSTS || ("selectors" in work && work.selectors.some(needsAllHosts))) return hosts;
+    const named =
+      "urls" in work
+        ? work.urls.map((url) => keyOf(parseUrl(url)).host)
+        : work.selectors.flatMap((one) =>
+            "host" in one ? one.host : "keys" in one ? one.keys.map((key) => parseKey(key).host) : [],
+          );
+    return [...new Set(named)].filter((host) => sites.has(host));
   }
 
   async #append(tx: Tables, trigger: Trigger, lane: Lane, works: Work[]): Promise<number> {
     const { action, locations, time } = this.request;
-    const { name: tenant, hosts } = this.tenant;
+    const tenant = this.tenant.name;
     let last = trigger.lastPosition;
     for (const work of works) {
       const message = (position: number): Job => {
@@ -85,12 +102,12 @@ export class Cutter {
           position,
           trigger: trigger.id,
           tenant,
-          hosts,
+          hosts: this.#hostsOf(work),
           locations,
           localWindow: time?.local,
         };
         if ("urls" in work) return { ...common, action: "preposition", urls: work.urls };
-        return { ...common, action: action === "purge" ? action : "invalidate", selectors: work.selectors };
+        return { ...common, action: action === "purge" ? action : "invalidate", ...work };
       };
       const head = { trigger: trigger.seq, tenant, lane, spec: "spec" in work ? work.spec : null };
       last = await tx.jobs.append(head, (position) => JSON.stringify(message(position)));

@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { formatKey, keyOf, parseKey, parseUrl } from "../../shared/match/url.js";
 import type { ContentObject } from "../../shared/trigger/trigger.js";
+import { SeenSet } from "../lists/seen.js";
 import type { Finding, ListWalk } from "../lists/walk.js";
 import type { Store } from "../store/store.js";
 import type { Tenants } from "../tenants.js";
@@ -14,6 +15,8 @@ const PAUSE_MS = 100;
 export class Expansion {
   #found: (Target & { wanted: boolean })[] = [];
   #failures: FailedObject[] = [];
+  /** The cache keys that a removal has met, on hosts where several URLs have one. */
+  readonly #cacheKeys = new SeenSet();
   #stored: Promise<void> = Promise.resolve();
 
   constructor(
@@ -26,7 +29,11 @@ export class Expansion {
 
   async run(): Promise<void> {
     for await (const piece of this.store.read.objects.expanded(this.seq)) {
-      for (const { href } of JSON.parse(`[${piece}]`)) this.walk.seen.add(formatKey(keyOf(parseUrl(href))));
+      for (const { href } of JSON.parse(`[${piece}]`)) {
+        const key = formatKey(keyOf(parseUrl(href)));
+        this.walk.seen.add(key);
+        this.#isNewObject(key);
+      }
       await nextTurn();
     }
     // The objects that the trigger names itself do not wait for any list.
@@ -62,10 +69,16 @@ export class Expansion {
       this.#failures.push({ code: finding.error.code, cause: finding.error.message, spec, object });
       return;
     }
-    const fault = this.tenants.faultOf(this.cutter.tenant, parseKey(finding.key).host);
-    const wanted = !finding.unusable || this.cutter.request.action !== "preposition";
+    const { tenant, request } = this.cutter;
+    const fault = this.tenants.faultOfObject(tenant, parseKey(finding.key), request.action);
+    const wanted = request.action === "preposition" ? !finding.unusable : this.#isNewObject(finding.key);
     if (fault) this.#failures.push({ ...fault, spec, object });
     else this.#found.push({ object, key: finding.key, spec, wanted });
+  }
+
+  #isNewObject(key: string): boolean {
+    const cacheKey = this.cutter.targeting.cacheKeyOf(key);
+    return cacheKey === undefined || this.#cacheKeys.add(cacheKey);
   }
 
   #flush(): Promise<void> {

@@ -2,19 +2,22 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { backoff } from "../../shared/backoff.js";
 import { messageOf } from "../../shared/errors.js";
 import type { Log } from "../../shared/log.js";
-import { keyOf, type WebUrl } from "../../shared/match/url.js";
 import { Slots } from "../../shared/slots.js";
 import { SourceClient } from "../../shared/source/client.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { CoordinatorConfig } from "../config.js";
-import { ListError } from "../lists/format.js";
 import { ListWalk } from "../lists/walk.js";
 import type { Store, Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
-import type { Tenant, Tenants } from "../tenants.js";
+import type { Tenants } from "../tenants.js";
 import { upstreamLists } from "../upstream/list-source.js";
-import type { Cutter } from "./cutter.js";
+import type { Ask } from "../upstream/request.js";
+import { askSources } from "../upstream/sources.js";
+import { contentObjections, hasMetadata } from "./admission.js";
+import { Cutter } from "./cutter.js";
 import { Expansion } from "./expansion.js";
+import { withFailures } from "./failures.js";
+import { MetadataStep } from "./metadata-step.js";
 
 /** For each of a tenant's actions. */
 const AT_ONCE = 8;
@@ -93,15 +96,24 @@ export class Expansions {
   async #runToEnd(trigger: Trigger, cutter: Cutter, signal: AbortSignal): Promise<void> {
     let cause = "";
     for (let attempt = 0; !signal.aborted; attempt++) {
-      const walk = new ListWalk(
-        upstreamLists(this.#client, { originOf: (url) => this.#originOf(cutter.tenant, url) }),
-        this.config.lists,
-      );
-      const stopWalk = () => walk.stop();
-      signal.addEventListener("abort", stopWalk);
+      const walks: ListWalk[] = [];
+      const walkOf = (ask: Ask) => {
+        signal.throwIfAborted();
+        const walk = new ListWalk(upstreamLists(ask), this.config.lists);
+        walks.push(walk);
+        return walk;
+      };
+      const stopWalks = () => {
+        for (const walk of walks) walk.stop();
+      };
+      signal.addEventListener("abort", stopWalks);
       try {
         if (attempt >= ATTEMPTS) return await this.ended(trigger.seq, [{ code: "ecdn", cause }]);
-        await new Expansion(this.store, this.tenants, trigger.seq, cutter, walk).run();
+        const content = hasMetadata(cutter.request) ? await this.#applyMetadata(trigger.seq, cutter, walkOf) : cutter;
+        if (content) {
+          const walk = walkOf(askSources(this.#client, this.tenants, content.tenant));
+          await new Expansion(this.store, this.tenants, trigger.seq, content, walk).run();
+        }
         if (!signal.aborted) await this.ended(trigger.seq, []);
         return;
       } catch (error) {
@@ -109,16 +121,41 @@ export class Expansions {
         cause = `its lists could not be expanded: ${messageOf(error)}`;
         this.log.error({ trigger: trigger.id, err: error }, "an expansion has failed");
       } finally {
-        signal.removeEventListener("abort", stopWalk);
-        walk.stop();
+        signal.removeEventListener("abort", stopWalks);
+        stopWalks();
       }
       await sleep(backoff(attempt, 500, 10_000), undefined, { signal }).catch(() => {});
     }
   }
 
-  #originOf(tenant: Tenant, url: WebUrl): string | undefined {
-    const fault = this.tenants.faultOfList(tenant, url);
-    if (fault) throw new ListError(fault.cause, undefined, fault.code);
-    return tenant.hosts.includes(keyOf(url).host) ? tenant.origin : undefined;
+  /** Gives what cuts the trigger's content by the new metadata, unless that must not run. */
+  async #applyMetadata(
+    seq: number,
+    { request, tenant }: Cutter,
+    walkOf: (ask: Ask) => ListWalk,
+  ): Promise<Cutter | undefined> {
+    const [stored] = await this.store.read.triggers.get([seq]);
+    const fetcher = this.tenants.catalogueOf(tenant.name)?.fetcher;
+    const ask: Ask = (url, ...rest) =>
+      (fetcher && this.tenants.faultOfList(tenant, url) ? fetcher.ask : askSources(this.#client, this.tenants, tenant))(
+        url,
+        ...rest,
+      );
+    const step = new MetadataStep(request, tenant, this.tenants);
+    // Its job is the trigger's first, so a trigger that has any has been here before a restart.
+    const counts = stored?.lastPosition === 0 ? await step.run(walkOf(ask)) : undefined;
+
+    const cutter = new Cutter(request, this.tenants.named(tenant.name) ?? tenant);
+    const objections = contentObjections(request, cutter.tenant, this.tenants);
+    await this.store.write(async (tx) => {
+      const [before] = await tx.triggers.get([seq]);
+      if (before?.expansion !== "running") return;
+      const after = { ...before };
+      if (counts) after.lastPosition = await cutter.confirmMetadata(tx, after, counts);
+      if (counts && objections.length === 0) after.lastPosition = await cutter.begin(tx, after, []);
+      after.errors = [...(await withFailures(tx, before, step.failures)), ...step.errors, ...objections];
+      await tx.triggers.update(before, after);
+    });
+    return objections.length === 0 ? cutter : undefined;
   }
 }

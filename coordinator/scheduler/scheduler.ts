@@ -12,7 +12,8 @@ import type { IdempotencyKey } from "../store/idempotency.js";
 import { inPieces } from "../store/schema.js";
 import type { Store, Tables } from "../store/store.js";
 import type { NewTrigger, Trigger } from "../store/trigger.js";
-import type { Tenant, Tenants } from "../tenants.js";
+import type { Tenant } from "../tenant.js";
+import type { Tenants } from "../tenants.js";
 import { abandoned, amend, type Change, cancelled } from "./amendment.js";
 import { Chore } from "./chore.js";
 import { Cutter } from "./cutter.js";
@@ -100,13 +101,20 @@ export class Scheduler implements FleetListener {
   }
 
   /** With a key that has been used before for the same request, gives the trigger that was created then. */
-  create(
-    tenant: Tenant,
+  async create(
+    caller: Tenant,
     dialect: DialectName,
     reading: Reading,
     key?: IdempotencyKey,
   ): Promise<{ trigger: Trigger; isNew: boolean }> {
-    const errors = reading.request ? this.#starter.objections(reading.request, tenant) : reading.errors;
+    const objections = (one: Tenant) =>
+      reading.request ? this.#starter.objections(reading.request, one) : reading.errors;
+    let tenant = await this.tenants.current(caller, false);
+    let errors = objections(tenant);
+    if (errors.some(({ code }) => code === "emeta")) {
+      tenant = await this.tenants.current(tenant, true);
+      errors = objections(tenant);
+    }
     return this.#write(async (tx) => {
       const earlier = key && (await tx.idempotency.find(tenant.name, key.key));
       const [same] = earlier ? await tx.triggers.get([earlier.trigger]) : [];

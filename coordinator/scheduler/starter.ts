@@ -4,8 +4,9 @@ import type { TriggerError } from "../../shared/trigger/error.js";
 import type { TriggerRequest } from "../../shared/trigger/trigger.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
-import type { Tenant, Tenants } from "../tenants.js";
-import { objections } from "./admission.js";
+import type { Tenant } from "../tenant.js";
+import type { Tenants } from "../tenants.js";
+import { hasMetadata, objections } from "./admission.js";
 import { Cutter, namedTargets } from "./cutter.js";
 import type { Expansions } from "./expansions.js";
 import { queued } from "./schedule.js";
@@ -38,10 +39,13 @@ export class Starter {
   async start(tx: Tables, pending: Trigger, cutter: Cutter): Promise<Trigger> {
     const { action, specs } = cutter.request;
     const hasLists = specs.some((spec) => spec.kind === "objects" && spec.objects.some(({ type }) => type));
-    const expands = hasLists || (action === "preposition" && this.expansions.holdsBack(tx, pending.tenant));
+    const metadataFirst = hasMetadata(cutter.request);
+    const expands =
+      hasLists || metadataFirst || (action === "preposition" && this.expansions.holdsBack(tx, pending.tenant));
     const started = { startedAt: Date.now(), startedAfter: await tx.jobs.head() };
     const trigger: Trigger = { ...pending, ...started, state: "active", expansion: expands ? "running" : "none" };
-    trigger.lastPosition = await cutter.begin(tx, trigger, expands ? [] : namedTargets(cutter.request));
+    if (!metadataFirst)
+      trigger.lastPosition = await cutter.begin(tx, trigger, expands ? [] : namedTargets(cutter.request));
     if (expands) this.expansions.startAfter(tx, trigger, cutter);
     return this.settlement.begin(tx, trigger);
   }

@@ -75,6 +75,9 @@ const MIGRATIONS = [
      PRIMARY KEY (trigger, node)
    ) WITHOUT ROWID;
    CREATE INDEX results_behind ON results (node, trigger) WHERE behind = 1`,
+
+  `CREATE TABLE metadata (tenant TEXT NOT NULL, url TEXT NOT NULL, detail TEXT NOT NULL, PRIMARY KEY (tenant, url));
+   CREATE TABLE claims (host TEXT PRIMARY KEY, tenant TEXT NOT NULL)`,
 ];
 
 async function formatOf(db: Db): Promise<number> {

@@ -33,6 +33,8 @@ export interface Schema {
   prerequisites: { prerequisite: number; trigger: number };
   idempotency: { trigger: number; tenant: string; key: string; digest: string };
   jobs: { position: number; trigger: number; lane: Lane; spec: number | null; message: string };
+  metadata: { tenant: string; url: string; detail: string };
+  claims: { host: string; tenant: string };
   nodes: { id: string; connected: number; reset: string | null; detail: string };
   results: {
     trigger: number;

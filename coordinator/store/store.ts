@@ -4,6 +4,7 @@ import { Collections } from "./collections.js";
 import { Counters } from "./counters.js";
 import { IdempotencyKeys } from "./idempotency.js";
 import { type JobHead, Jobs } from "./jobs.js";
+import { Metadata } from "./metadata.js";
 import { Nodes } from "./nodes.js";
 import { Objects } from "./objects.js";
 import { Queue } from "./queue.js";
@@ -29,6 +30,7 @@ export class Tables {
   readonly triggers: Triggers;
   readonly jobs: Jobs;
   readonly results: Results;
+  readonly metadata: Metadata;
   readonly nodes: Nodes;
   readonly objects: Objects;
   readonly effects: (() => void)[] = [];
@@ -45,6 +47,7 @@ export class Tables {
       this.afterCommit(() => events.emit("job", head, message)),
     );
     this.results = new Results(db);
+    this.metadata = new Metadata(db);
     this.nodes = new Nodes(db);
     this.objects = new Objects(db);
   }

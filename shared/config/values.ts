@@ -1,6 +1,7 @@
 import { resolve } from "node:path";
 import { z } from "zod";
 import { quote } from "../errors.js";
+import { normaliseHost } from "../match/url.js";
 import { parseOr } from "../schema-faults.js";
 
 /** A setting is wrong, or names something that cannot be used. The message starts with the key. */
@@ -121,6 +122,11 @@ export const token = z
 
 export const name = written("a name of up to 128 letters, digits, dots, colons, hyphens and underscores", (text) =>
   /^[\w.:-]{1,128}$/.test(text) ? text : undefined,
+);
+
+export const hostName = written(
+  "a host name such as video.example.com, without a scheme, a path or a wildcard",
+  (text) => (/[*@]/.test(text) ? undefined : normaliseHost(text)),
 );
 
 export function pathFrom(folder: string) {

@@ -32,8 +32,14 @@ export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | 
       errors.push({ code: error.code, cause: error.message, ...place });
     }
   };
-  for (const [spec, generic] of trigger.specs.entries()) {
-    attempt({ spec }, () => request.specs.push({ ...readSpec(generic, action), field: fieldName(generic.at) }));
+  for (const [place, generic] of trigger.specs.entries()) {
+    attempt({ spec: place }, () => {
+      const [{ spec, urlType }, field] = [readSpec(generic, action), fieldName(generic.at)];
+      if (urlType) request.private ??= urlType === "private";
+      if (urlType && request.private !== (urlType === "private"))
+        throw new Refusal("espec", `${field}: its URLs are ${urlType}, but a trigger may use only one type of URL`);
+      request.specs.push({ ...spec, field });
+    });
   }
   for (const [extension, generic] of trigger.extensions.entries()) {
     attempt({ extension }, () => applyExtension(generic, request, extension));

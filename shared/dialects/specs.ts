@@ -36,12 +36,15 @@ const Urls = z
   .object({ urls: z.array(AbsoluteUrl) })
   .transform(({ urls }) => ({ objects: urls.map((url) => ({ url })) }));
 
+const Ccids = z.object({ ccids: z.array(z.string()) }).transform(({ ccids }): Spec => ({ kind: "ccids", ccids }));
+
 const asSearch = (search: Search): Spec => ({ kind: "search", search });
 const asObjects = ({ objects }: { objects: ContentObject[] }): Spec => ({ kind: "objects", objects });
 
 /** The spec types, with the actions that each can be used for (§4.1.2.3). */
-export const SPEC_TYPES = new Map<string, { actions: readonly Action[]; schema: z.ZodType<Spec> }>([
+export const SPEC_TYPES = new Map<string, { actions: readonly Action[]; schema: z.ZodType<Spec>; contentOnly?: true }>([
   ["urls", { actions: ACTIONS, schema: Urls.transform(asObjects) }],
+  ["ccids", { actions: REMOVALS, schema: Ccids, contentOnly: true }],
   ["uri-pattern-match", { actions: REMOVALS, schema: PatternMatch.transform(asSearch) }],
   ["uri-regex-match", { actions: REMOVALS, schema: RegexMatch.transform(asSearch) }],
   [
@@ -50,13 +53,16 @@ export const SPEC_TYPES = new Map<string, { actions: readonly Action[]; schema: 
   ],
 ]);
 
-export const SUBJECTS = ["content"];
-export const URL_TYPES = ["published"];
+export const SUBJECTS = ["content", "metadata"];
+export const URL_TYPES = ["published", "private"] as const;
 
-const UrlType = z.object({ "url-type": keyword.pipe(z.enum(["", "published", "private"])).nullish() });
+const UrlType = z.object({ "url-type": keyword.pipe(z.enum(["", ...URL_TYPES])).nullish() });
 
-/** Throws `Refusal`. */
-export function readSpec({ subject, type, value, at, schema }: GenericSpec, action: Action): Spec {
+/** `urlType` is absent for a spec that has no URLs of content. Throws `Refusal`. */
+export function readSpec(
+  { subject, type, value, at, schema }: GenericSpec,
+  action: Action,
+): { spec: Spec; urlType?: (typeof URL_TYPES)[number] } {
   const where = fieldName(at.slice(0, 2));
   // The older editions have no such attributes: the name of a property says both.
   const naming = (attribute: string, text: string) =>
@@ -77,8 +83,13 @@ export function readSpec({ subject, type, value, at, schema }: GenericSpec, acti
   }
   const refuse = (faults: string) => new Refusal("espec", faults);
   const urlType = (schema ? "" : parseOr(UrlType, value, refuse, at)["url-type"]) || "published";
-  if (!URL_TYPES.includes(urlType)) {
-    throw new Refusal("eunsupported", `${fieldName([...at, "url-type"])}: ${urlType} URLs are not supported`);
+  const isMetadata = subject.trim().toLowerCase() === "metadata";
+  if (urlType === "private" && (isMetadata || action === "preposition")) {
+    throw refuse(`${fieldName([...at, "url-type"])}: private URLs can only be used to purge or invalidate content`);
   }
-  return parseOr(schema ?? known.schema, value, refuse, at);
+  const spec = parseOr(schema ?? known.schema, value, refuse, at);
+  if (spec.kind === "objects" || spec.kind === "search")
+    return isMetadata ? { spec: { kind: "metadata", of: spec } } : { spec, urlType };
+  if (isMetadata) throw refuse(`${naming("cit-spec-type", type)} cannot be used for the subject "metadata"`);
+  return { spec };
 }

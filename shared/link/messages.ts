@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { Selector } from "../match/selector.js";
+import { Rules } from "../metadata/rules.js";
 import { Location, LocationPolicy } from "../policy/location.js";
 import { Window } from "../policy/time.js";
 import { parseOr } from "../schema-faults.js";
@@ -74,11 +75,17 @@ export type JobResult = z.infer<typeof JobResult>;
 const Report = JobResult.extend({ type: z.literal("report"), position: count });
 export type Report = z.infer<typeof Report>;
 
-const Delivery = z.object({
-  tenants: z.array(z.object({ name: z.string(), hosts: z.array(z.string()), origin: z.string().optional() })),
-  allowPrivateOrigins: z.boolean(),
+const TenantDelivery = z.object({
+  name: z.string(),
+  hosts: z.array(z.string()),
+  origin: z.string().optional(),
+  /** In the order of `hosts`. Absent for a tenant that has no HostIndex. */
+  rules: z.array(Rules).optional(),
 });
-/** What a cache that fetches for itself needs to know. */
+export type TenantDelivery = z.infer<typeof TenantDelivery>;
+
+const Delivery = z.object({ tenants: z.array(TenantDelivery), allowPrivateOrigins: z.boolean() });
+/** What a node needs to know to fetch the tenants' content, and to decide who may have it. */
 export type Delivery = z.infer<typeof Delivery>;
 
 const Welcome = z.object({
@@ -106,7 +113,13 @@ const jobFields = {
   /** Only for the nodes further from the origin than this tier. */
   aboveTier: count.optional(),
 };
-const Removal = z.object({ ...jobFields, action: z.enum(["purge", "invalidate"]), selectors: z.array(Selector) });
+const Removal = z.object({
+  ...jobFields,
+  action: z.enum(["purge", "invalidate"]),
+  selectors: z.array(Selector),
+  /** A job that removes nothing: its report, with these counts, shows that the node has the metadata sent before it. */
+  metadata: z.object({ objects: count, bytes: count }).optional(),
+});
 export type Removal = z.infer<typeof Removal>;
 const Preposition = z.object({ ...jobFields, action: z.literal("preposition"), urls: z.array(z.string()) });
 export type Preposition = z.infer<typeof Preposition>;
@@ -125,6 +138,8 @@ const FROM_AGENT = {
 const FROM_COORDINATOR = {
   welcome: Welcome,
   job: z.discriminatedUnion("action", [Removal, Preposition]),
+  /** The tenants that are new or have changed. Of the others, only those named in `kept` remain. */
+  delivery: Delivery.extend({ type: z.literal("delivery"), kept: z.array(z.string()) }),
   "caught-up": z.object({ type: z.literal("caught-up") }),
   /** The answer to `lease`, as soon as the tenant has fetches to spare. */
   grant: z.object({ type: z.literal("grant"), position: count, fetches: z.int().min(1) }),

@@ -14,8 +14,8 @@ export interface Pattern {
   host?: string;
 }
 
-const ANY = "∗";
-const ONE = "¿";
+export const ANY = "∗";
+export const ONE = "¿";
 const WILDCARD = /[∗¿]/;
 
 function markWildcards(written: string): string {
@@ -35,6 +35,11 @@ function normaliseLiterals(text: string): string {
 function normaliseTarget(target: string): string {
   const [, path = "", query = ""] = /^([^?]*)(.*)$/.exec(normaliseLiterals(target)) ?? [];
   return removeDotSegments(path || "/") + query;
+}
+
+/** A pattern of RFC 8006 §4.1.5, which sees the path alone, as `Pattern.text` would have it. */
+export function parsePathPattern(written: string): string {
+  return normaliseLiterals(markWildcards(written.trim()));
 }
 
 export function parsePattern(written: string): Pattern {

@@ -1,7 +1,9 @@
 import type RE2 from "re2";
+import { candidatesOf, prefixesOf } from "./candidates.js";
 import { choice, ExpressionError } from "./expression.js";
-import { pathPrefixes, requiredLiteral } from "./literals.js";
-import { compile, compileEngine, SCHEMES, type Selector, type Test } from "./selector.js";
+import { requiredLiteral } from "./literals.js";
+import { type ByMetadata, type Matcher, matcher } from "./matcher.js";
+import { compile, compileEngine, isSearch, SCHEMES, type Selector, type Test } from "./selector.js";
 import { type ObjectKey, parseKey } from "./url.js";
 
 /** What an expression sees of each URL. */
@@ -9,10 +11,12 @@ export type View = Pick<Test, "wholeUrl" | "withQuery">;
 
 /**
  * One pass over an index that is ordered by host and case-folded path. Each kind but `exact` only narrows the
- * candidates; `tests` then decide.
+ * candidates; `tests` or `matches` then decide.
  */
 export type Step =
   | { kind: "exact"; keys: ObjectKey[] }
+  | { kind: "paths"; host: string; matches: Matcher; paths: string[] }
+  | { kind: "filter"; host: string; matches: Matcher; prefix: string }
   | { kind: "range"; host: string; tests: Test[]; prefix: string }
   | { kind: "literal"; host: string; tests: Test[]; view: View; literal: string }
   | { kind: "scan"; host: string; tests: Test[]; view: View; engine: RE2 };
@@ -55,8 +59,8 @@ function planHost(host: string, tests: Test[]): Step[] {
   const prefixed: { prefix: string; test: Test }[] = [];
   const byView = new Map<string, Test[]>();
   for (const test of tests) {
-    const prefixes = pathPrefixes(test.expression, test.wholeUrl ? SCHEMES.map((scheme) => scheme + host) : [""]);
-    if (prefixes && !prefixes.includes("/")) {
+    const prefixes = prefixesOf(test);
+    if (!prefixes.includes("/")) {
       prefixed.push(...prefixes.map((prefix) => ({ prefix, test })));
     } else {
       const view = `${test.wholeUrl} ${test.withQuery}`;
@@ -68,17 +72,27 @@ function planHost(host: string, tests: Test[]): Step[] {
   return [...ranges(host, prefixed), ...[...byView.values()].flatMap(scans)];
 }
 
+function byMetadata(selector: ByMetadata, hosts: readonly string[]): Step[] {
+  const { paths, prefixes } = candidatesOf(selector, hosts);
+  const step = { host: selector.host, matches: matcher([selector], hosts) };
+  const widest: string[] = [];
+  for (const prefix of prefixes.sort()) if (!prefix.startsWith(widest.at(-1) ?? " ")) widest.push(prefix);
+  const filters = widest.map((prefix): Step => ({ kind: "filter", ...step, prefix }));
+  return paths.length > 0 ? [{ kind: "paths", ...step, paths }, ...filters] : filters;
+}
+
 /** The cheapest steps that find everything the selectors match, on the given hosts and on no other. */
 export function plan(selectors: readonly Selector[], hosts: readonly string[]): Step[] {
   const keys = selectors
     .flatMap((selector) => (selector.kind === "keys" ? selector.keys.map(parseKey) : []))
     .filter((key) => hosts.includes(key.host));
-  const tests = selectors.flatMap((selector) => (selector.kind === "keys" ? [] : compile(selector, hosts)));
-  const searches = hosts.flatMap((host) =>
-    planHost(
-      host,
-      tests.filter((test) => test.host === host),
-    ),
-  );
+  const tests = new Map<string, Test[]>();
+  for (const test of selectors.filter(isSearch).flatMap((search) => compile(search, hosts))) {
+    if (!tests.get(test.host)?.push(test)) tests.set(test.host, [test]);
+  }
+  const searches = [
+    ...[...tests].flatMap(([host, own]) => planHost(host, own)),
+    ...selectors.flatMap((one) => ("rules" in one && hosts.includes(one.host) ? byMetadata(one, hosts) : [])),
+  ];
   return keys.length > 0 ? [{ kind: "exact", keys }, ...searches] : searches;
 }

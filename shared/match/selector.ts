@@ -1,23 +1,52 @@
 import RE2 from "re2";
 import { z } from "zod";
 import { messageOf } from "../errors.js";
+import { Rules } from "../metadata/rules.js";
 import { type Expression, ExpressionError, sourceOf } from "./expression.js";
 import { parsePattern, patternOnHost } from "./pattern.js";
 import { parseRegex } from "./regex.js";
-import { formatKey, type ObjectKey, withoutPort } from "./url.js";
+import { type ObjectKey, withoutPort } from "./url.js";
 
-const flags = { text: z.string(), caseSensitive: z.boolean(), withQuery: z.boolean() };
+const flags = {
+  text: z.string(),
+  caseSensitive: z.boolean(),
+  withQuery: z.boolean(),
+  /** Hosts that it does not apply to. */
+  skips: z.array(z.string()).optional(),
+};
 
-/** Which objects a purge or an invalidation is aimed at, among those on a tenant's hosts. */
-export const Selector = z.discriminatedUnion("kind", [
-  /** `keys` are as `formatKey` writes them. */
-  z.object({ kind: z.literal("keys"), keys: z.array(z.string()) }),
+const Search = z.discriminatedUnion("kind", [
   /** With `anyCharacter`, the wildcards also match "/" and the "?" that starts a query. */
   z.object({ kind: z.literal("pattern"), ...flags, anyCharacter: z.boolean().optional() }),
   z.object({ kind: z.literal("regex"), ...flags }),
 ]);
+export type Search = z.infer<typeof Search>;
+
+/** The selectors that depend on metadata carry the part of it that they need, as it was when their trigger ran. */
+const onHost = { host: z.string(), rules: Rules };
+
+const Wide = z.discriminatedUnion("kind", [
+  Search,
+  /** The paths for which `rules` give a CCID. */
+  z.object({ kind: z.literal("group"), ...onHost }),
+  /** Searches that see an object's cache key: all of it if `private`, and otherwise its query after the real path. */
+  z.object({ kind: z.literal("key-search"), ...onHost, searches: z.array(Search), private: z.boolean() }),
+]);
+export type Wide = z.infer<typeof Wide>;
+
+/** Which objects a purge or an invalidation is aimed at, among those on a tenant's hosts. */
+export const Selector = z.discriminatedUnion("kind", [
+  Wide,
+  /** `keys` are as `formatKey` writes them. */
+  z.object({ kind: z.literal("keys"), keys: z.array(z.string()) }),
+  /** Every URL whose cache key is one of `keys`, less those that an earlier job has had by `except`. */
+  z.object({ kind: z.literal("cache-keys"), ...onHost, keys: z.array(z.string()), except: z.array(Wide).optional() }),
+]);
 export type Selector = z.infer<typeof Selector>;
-export type Search = Exclude<Selector, { kind: "keys" }>;
+
+export function isSearch(selector: Selector): selector is Search {
+  return selector.kind === "pattern" || selector.kind === "regex";
+}
 
 export const SCHEMES = ["http://", "https://"] as const;
 
@@ -48,14 +77,15 @@ function seesWholeUrl(regex: string, hosts: readonly string[]): boolean {
 
 /** One test for each of the tenant's hosts that the search can match on. Throws `ExpressionError`. */
 export function compile(search: Search, hosts: readonly string[]): Test[] {
-  const { text, caseSensitive, withQuery } = search;
+  const { text, caseSensitive, withQuery, skips } = search;
+  const searched = skips ? hosts.filter((host) => !skips.includes(host)) : hosts;
   if (search.kind === "regex") {
     const expression = parseRegex(text, caseSensitive);
     const test = { expression, engine: compileEngine(expression), wholeUrl: seesWholeUrl(text, hosts), withQuery };
-    return hosts.map((host) => ({ host, ...test }));
+    return searched.map((host) => ({ host, ...test }));
   }
   const pattern = parsePattern(text);
-  return hosts.flatMap((host) => {
+  return searched.flatMap((host) => {
     const expression = patternOnHost(pattern, host, search);
     return expression ? [{ host, expression, engine: compileEngine(expression), wholeUrl: false, withQuery }] : [];
   });
@@ -69,13 +99,4 @@ export function passes(test: Test, { path, query }: Omit<ObjectKey, "host">): bo
     return test.engine.test(subject);
   };
   return test.wholeUrl ? SCHEMES.some((scheme) => finds(scheme + test.host + target)) : finds(target);
-}
-
-/** Matches one URL at a time, for callers that have no index. */
-export function matcher(selectors: readonly Selector[], hosts: readonly string[]): (key: ObjectKey) => boolean {
-  const keys = new Set(selectors.flatMap((selector) => (selector.kind === "keys" ? selector.keys : [])));
-  const tests = selectors.flatMap((selector) => (selector.kind === "keys" ? [] : compile(selector, hosts)));
-  return (key) =>
-    (keys.size > 0 && hosts.includes(key.host) && keys.has(formatKey(key))) ||
-    tests.some((test) => test.host === key.host && passes(test, key));
 }

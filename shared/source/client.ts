@@ -1,5 +1,6 @@
 import { lookup } from "node:dns";
 import { isIP, type LookupFunction } from "node:net";
+import type { SecureContextOptions } from "node:tls";
 import { Agent, buildConnector, type Dispatcher } from "undici";
 import type { WebUrl } from "../match/url.js";
 import { isPublicAddress } from "./addresses.js";
@@ -7,7 +8,16 @@ import { isPublicAddress } from "./addresses.js";
 export type Headers = Record<string, string | string[] | undefined>;
 export type SourceResponse = Dispatcher.ResponseData;
 
+/** A response, and the source that gave it; undefined for the URL's own host. */
+export interface Answer {
+  response: SourceResponse;
+  origin: string | undefined;
+}
+
 const SILENCE_MS = 30_000;
+/** How long a source that could not be reached is asked last. */
+const SHUNNED_MS = 10_000;
+const SHUNNED_KEPT = 1000;
 
 export class PrivateAddress extends Error {
   constructor(address: string) {
@@ -30,9 +40,11 @@ const lookupPublic: LookupFunction = (hostname, options, done) => {
 /** Requests to tenants' sources. It follows no redirect and decodes no body. */
 export class SourceClient {
   readonly #agent: Agent;
+  /** Until when, on the monotonic clock. */
+  readonly #shunned = new Map<string, number>();
 
-  constructor(allowPrivate: boolean) {
-    const connect = buildConnector(allowPrivate ? {} : { lookup: lookupPublic });
+  constructor(allowPrivate: boolean, tls: Pick<SecureContextOptions, "ca" | "cert" | "key"> = {}) {
+    const connect = buildConnector({ ...tls, ...(allowPrivate ? {} : { lookup: lookupPublic }) });
     this.#agent = new Agent({
       headersTimeout: SILENCE_MS,
       bodyTimeout: SILENCE_MS,
@@ -58,8 +70,35 @@ export class SourceClient {
     });
   }
 
+  /** Asks the sources in order of preference, and equal ones in any order, until one answers with no server error. */
+  async getFrom(url: WebUrl, sources: readonly string[][], headers: Headers, signal: AbortSignal): Promise<Answer> {
+    const origins = this.#inOrder(sources);
+    const last = origins.pop();
+    for (const origin of origins) {
+      try {
+        const response = await this.get(url, origin, headers, signal);
+        if (response.statusCode < 500) return { response, origin };
+        discard(response);
+      } catch {
+        signal.throwIfAborted();
+        if (this.#shunned.size >= SHUNNED_KEPT) this.#shunned.clear();
+        this.#shunned.set(origin, performance.now() + SHUNNED_MS);
+      }
+    }
+    return { response: await this.get(url, last, headers, signal), origin: last };
+  }
+
   close(): Promise<void> {
     return this.#agent.destroy();
+  }
+
+  #inOrder(sources: readonly string[][]): string[] {
+    const origins = sources.flatMap((equal) => {
+      const first = Math.floor(Math.random() * equal.length);
+      return [...equal.slice(first), ...equal.slice(0, first)];
+    });
+    const isShunned = (origin: string) => Number((this.#shunned.get(origin) ?? 0) > performance.now());
+    return origins.sort((a, b) => isShunned(a) - isShunned(b));
   }
 }
 

@@ -26,13 +26,18 @@ export interface ContentObject {
   labels?: string[];
 }
 
-export type Spec = { kind: "objects"; objects: ContentObject[] } | { kind: "search"; search: Search };
+/** Objects by their URLs. */
+export type UrlSpec = { kind: "objects"; objects: ContentObject[] } | { kind: "search"; search: Search };
+
+export type Spec = UrlSpec | { kind: "ccids"; ccids: string[] } | { kind: "metadata"; of: UrlSpec };
 
 /** What a uCDN asks for. The specs are in the order in which errors refer to them. */
 export interface TriggerRequest {
   action: Action;
   /** `field` is where the spec stands in the body, for errors to name. */
   specs: (Spec & { field: string })[];
+  /** Whether the URLs of its content are cache keys (CI/T §4.4.1.2). */
+  private?: boolean;
   /** A node runs the trigger only if each of these allows it. */
   locations: LocationPolicy[];
   /** `extension` is the place of the extension that it comes from, for errors to refer to. */

@@ -5,6 +5,7 @@ import { faultsBy } from "../harness/openapi.js";
 import { extension, locations, published, spec, triggerOf } from "../harness/triggers.js";
 
 const SAMPLES = {
+  ccids: { ccids: ["a"] },
   urls: { urls: [published("/a")] },
   "uri-pattern-match": { pattern: "/a*" },
   "uri-regex-match": { regex: "^/a" },
@@ -32,7 +33,7 @@ test("the capabilities have the fleet's footprints, and all that they advertise 
     ["v2", "v1"].map((version) => ({
       "trigger-endpoint-uri": `${cdn.url}/cit/${version}`,
       "trigger-versions": [version],
-      "trigger-subjects": ["content"],
+      "trigger-subjects": ["content", "metadata"],
     })),
   );
   expect(
@@ -46,17 +47,21 @@ test("the capabilities have the fleet's footprints, and all that they advertise 
     ].flatMap(valuesOf),
   ).toEqual([
     { "content-object-types": ["object", "hls", "dash", "mss", "json", "text"] },
-    { "url-type-support": ["published"] },
+    { "url-type-support": ["published", "private"] },
     { "extended-status-objects": ["trigger-state", "error-v2-description", "trigger-collection"] },
     { versions: ["1", "2"] },
     { "media-protocols": ["hls", "dash", "mss"] },
     { "trigger-extension": ["CIT.LocationPolicy", "CIT.TimePolicy"] },
   ]);
-  expect(valuesOf("CITScope").map((scope) => scope["trigger-specs"].length)).toEqual([2, 4, 4]);
+  expect(valuesOf("CITScope").map((scope) => scope["trigger-specs"].length)).toEqual([2, 5, 5, 2, 4, 4]);
   for (const scope of valuesOf("CITScope")) {
     const specs = scope["trigger-specs"].map((type) => spec(type, SAMPLES[type], scope["trigger-subject"]));
     const extensions = scope["trigger-extensions"].map((type) => extension(type, SAMPLES[type]));
-    expect(await cdn.run({ action: scope["trigger-action"], specs, extensions })).toMatchObject({ state: "complete" });
+    // The tenant has no HostIndex, so no metadata can be prepositioned for it.
+    const isNew = scope["trigger-subject"] === "metadata" && scope["trigger-action"] === "preposition";
+    expect(await cdn.run({ action: scope["trigger-action"], specs, extensions })).toMatchObject(
+      isNew ? { "state-reason": expect.stringContaining("does not lead to it") } : { state: "complete" },
+    );
   }
 });
 

@@ -38,7 +38,7 @@ const HTTP_ERRORS = [
 
 const FAILED_TRIGGERS = [
   ["eunsupported", 'action: "refresh"', { action: "refresh" }],
-  ["eunsupported", "url-type", { specs: [spec("urls", { urls: [], "url-type": "private" })] }],
+  ["espec", "only one type of URL", { specs: [spec("urls", { urls: [], "url-type": "private" })] }],
   ["esubject", 'specs[1]: trigger-subject "logs"', { specs: [spec("urls", { urls: [] }, "logs")] }],
   ["espec", 'cit-spec-type "tags"', { specs: [spec("tags", {})] }],
   ["espec", "specs[1].cit-spec-value.urls: is missing", { specs: [spec("urls", {})] }],
@@ -59,7 +59,12 @@ const FAILED_TRIGGERS = [
     { specs: [spec("uri-regex-match", { regex: "a", "case-sensitive": "yes" })] },
   ],
   ["espec", 'a "$" must be followed by', { pattern: "/a$b" }],
-  ["espec", 'cit-spec-type "ccids"', { specs: [spec("ccids", { ccids: ["a"] })] }],
+  ["espec", 'the subject "metadata"', { specs: [spec("ccids", { ccids: ["a"] }, "metadata")] }],
+  [
+    "espec",
+    "private URLs can only",
+    { action: "preposition", specs: [spec("urls", { urls: [], "url-type": "private" })] },
+  ],
   ["eextension", "cit-extension-value.priority: must be at most 100", { extensions: [execution(101)] }],
   [
     "eextension",

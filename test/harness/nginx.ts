@@ -11,11 +11,25 @@ export const NGINX = findProgram("nginx");
 
 const SHIPPED = fileURLToPath(new URL("../../deploy/nginx/cit-location.conf", import.meta.url));
 
+/** The shipped cit-authorize.conf, with the agent's address, and a client's header in place of a geo database. */
+function authorizing(agent) {
+  return readFileSync(new URL("../../deploy/nginx/cit-authorize.conf", import.meta.url), "utf8")
+    .replace("127.0.0.1:8009", agent)
+    .replace('X-Client-Country ""', "X-Client-Country $http_x_test_country");
+}
+
 /** A stock nginx in front of an origin. A request may name its scheme in X-Forwarded-Proto, for keys that have one. */
 export async function startNginx(
   folder,
   origin,
-  { key = "$host$request_uri", levels = "levels=1:2", zone = "inactive=1d", shipped = false, lines = "" } = {},
+  {
+    key = "$host$request_uri",
+    levels = "levels=1:2",
+    zone = "inactive=1d",
+    shipped = false,
+    lines = "",
+    authorize = "",
+  } = {},
 ) {
   const url = `http://127.0.0.1:${await freePort()}`;
   const path = join(folder, "nginx-cache");
@@ -33,6 +47,7 @@ export async function startNginx(
       proxy_cache_path ${path} ${levels} keys_zone=cdn:16m use_temp_path=off ${zone};
       server {
         listen ${url.slice("http://".length)};
+        ${authorize && authorizing(authorize)}
         location = /nginx-is-up { return 204; }
         location / {
           proxy_pass ${origin};

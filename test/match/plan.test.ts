@@ -3,8 +3,8 @@ import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Entries } from "../../dist/agent/index/entries.js";
 import { IndexSearch } from "../../dist/agent/index/search.js";
+import { matcher } from "../../dist/shared/match/matcher.js";
 import { plan } from "../../dist/shared/match/plan.js";
-import { matcher } from "../../dist/shared/match/selector.js";
 import { keyOf, parseUrl } from "../../dist/shared/match/url.js";
 import { scratchFolder } from "../harness/scratch.js";
 

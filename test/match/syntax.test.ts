@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { matcher } from "../../dist/shared/match/selector.js";
+import { matcher } from "../../dist/shared/match/matcher.js";
 import { formatKey, formatUrl, keyOf, parseUrl, resolveUrl } from "../../dist/shared/match/url.js";
 
 const HOSTS = ["video.example.com", "xn--bcher-kva.example"];

@@ -3,21 +3,14 @@ import { setMaxListeners } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { ConfigError, type ListenAddress } from "../../../shared/config/values.js";
 import { messageOf } from "../../../shared/errors.js";
-import type { Delivery } from "../../../shared/link/messages.js";
 import { listen, stopListening } from "../../../shared/listen.js";
 import type { Log } from "../../../shared/log.js";
-import { matcher } from "../../../shared/match/selector.js";
-import {
-  fromWireBytes,
-  keyOf,
-  normaliseHost,
-  parseKey,
-  parseUrl,
-  type WebUrl,
-  withoutPort,
-} from "../../../shared/match/url.js";
+import { matcher } from "../../../shared/match/matcher.js";
+import { fromWireBytes, keyOf, normaliseHost, parseKey, parseUrl, type WebUrl } from "../../../shared/match/url.js";
+import { keyQuery } from "../../../shared/metadata/cache-key.js";
 import { type Headers, PrivateAddress, SourceClient } from "../../../shared/source/client.js";
 import type { Removing } from "../../index/recent.js";
+import type { Client, Sites } from "../../sites.js";
 import type { CacheEntry, CacheObserver } from "../cache.js";
 import { type Driver, statusFailure, TransientFailure } from "../driver.js";
 import { Fetches } from "./fetches.js";
@@ -40,12 +33,16 @@ export class BuiltinCache implements Driver {
   readonly #clients = { public: new SourceClient(false), any: new SourceClient(true) };
   /** Our name in `CDN-Loop` (RFC 8586): a published host that leads back here must not be asked for ever. */
   readonly #loopName = `cit-${randomBytes(6).toString("hex")}`;
-  #delivery: Delivery | undefined;
-  #origins = new Map<string, string | undefined>();
   #lookup: Lookup | undefined;
 
   constructor(
-    readonly settings: { folder: string; listen: ListenAddress; maxSize: number },
+    readonly settings: {
+      folder: string;
+      listen: ListenAddress;
+      maxSize: number;
+      clientHeaders: { [Part in keyof Client]: string };
+    },
+    readonly sites: Sites,
     readonly log: Log,
   ) {
     this.capacity = settings.maxSize;
@@ -53,13 +50,18 @@ export class BuiltinCache implements Driver {
     this.#server.setTimeout(IDLE_CLIENT_MS);
   }
 
-  configure(delivery: Delivery): void {
-    this.#delivery = delivery;
-    this.#origins = new Map(delivery.tenants.flatMap(({ hosts, origin }) => hosts.map((host) => [host, origin])));
+  configure(): void {
+    this.#lookup?.shelf.regroup();
   }
 
   async start(observer: CacheObserver): Promise<void> {
-    const shelf = new Shelf(new ObjectFiles(this.settings.folder), this.settings.maxSize, observer, this.log);
+    const shelf = new Shelf(
+      new ObjectFiles(this.settings.folder),
+      this.settings.maxSize,
+      (key) => this.#sharedKey(key),
+      observer,
+      this.log,
+    );
     await shelf.load().catch((error) => {
       throw new ConfigError(`data-dir: ${messageOf(error)}`);
     });
@@ -93,6 +95,9 @@ export class BuiltinCache implements Driver {
 
   async preposition(published: string, signal: AbortSignal): Promise<number> {
     const url = parseUrl(published);
+    const { host, path } = keyOf(url);
+    const unenforceable = this.sites.find(host)?.site.resolve(path).unenforceable;
+    if (unenforceable) throw new Error(`it could never be served: ${unenforceable}`);
     const found = await this.#started()
       .get(url, {}, (headers) => this.#ask(url, headers, signal))
       .catch((error) => {
@@ -127,15 +132,16 @@ export class BuiltinCache implements Driver {
     if (!request.url?.startsWith("/")) return sendError(response, 400, "the request target must be a path");
     if (request.headers["cdn-loop"]?.includes(this.#loopName))
       return sendError(response, 508, "the origin leads back to this cache");
-    if (!this.#delivery)
+    if (!this.sites.delivery)
       return sendError(response, 503, "the coordinator has not been reached yet, so no hosts are known");
-    const named = normaliseHost(request.headers.host ?? "") ?? "";
-    const host = [named, withoutPort(named)].find((candidate) => this.#origins.has(candidate));
+    const host = this.sites.find(normaliseHost(request.headers.host ?? "") ?? "")?.host;
     if (!host) return sendError(response, 421, "the Host header names no tenant's host");
 
     try {
       const scheme = request.headers["x-forwarded-proto"] === "https" ? "https" : "http";
       const url = parseUrl(`${scheme}://${host}${fromWireBytes(request.url)}`);
+      const access = this.sites.accessTo(url, this.#clientOf(request));
+      if (!access.allowed) return sendError(response, access.unavailable ? 503 : 403, access.reason);
       const ask = (headers: Headers) => this.#ask(url, headers, this.#stopping.signal);
       const headers = forwarded(request.headers);
       const found = await this.#started().get(url, headers, ask);
@@ -156,10 +162,27 @@ export class BuiltinCache implements Driver {
     }
   }
 
-  #ask(url: WebUrl, headers: Headers, signal: AbortSignal) {
-    const client = this.#delivery?.allowPrivateOrigins ? this.#clients.any : this.#clients.public;
+  /** A proxy in front may say who the client is. Of a list, its own entry is the last. */
+  #clientOf({ headers, socket }: IncomingMessage): Client {
+    const told = Object.entries(this.settings.clientHeaders).flatMap(([part, name]) =>
+      name ? [[part, headers[name]?.toString().split(",").at(-1)]] : [],
+    );
+    return { address: socket.remoteAddress, ...Object.fromEntries(told) };
+  }
+
+  /** URLs that differ only in parameters which `MI.Cache` leaves out share what is stored. */
+  #sharedKey(text: string): string {
+    const key = parseKey(text);
+    const site = this.sites.find(key.host)?.site;
+    return site?.keyRules ? key.host + key.path + keyQuery(key.query, site.resolve(key.path).cache) : text;
+  }
+
+  async #ask(url: WebUrl, headers: Headers, signal: AbortSignal) {
+    const client = this.sites.delivery?.allowPrivateOrigins ? this.#clients.any : this.#clients.public;
     const loop = [headers["cdn-loop"], this.#loopName].filter(Boolean).join(", ");
-    return client.get(url, this.#origins.get(keyOf(url).host), { ...headers, "cdn-loop": loop }, signal);
+    const { host, path } = keyOf(url);
+    const sources = this.sites.find(host)?.site.resolve(path).sources ?? [];
+    return (await client.getFrom(url, sources, { ...headers, "cdn-loop": loop }, signal)).response;
   }
 
   #started(): Lookup {

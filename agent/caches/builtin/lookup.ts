@@ -48,7 +48,7 @@ export class Lookup {
         if (body) return { via: "HIT", object, body };
         continue;
       }
-      const pending = waited ? undefined : this.fetches.pending(key);
+      const pending = waited ? undefined : this.fetches.pending(this.shelf.sharedKey(key));
       if (!pending) return this.#fetch(key, request, object, ask);
       await pending;
     }
@@ -60,7 +60,7 @@ export class Lookup {
     stale: StoredObject | undefined,
     ask: (headers: Headers) => Promise<SourceResponse>,
   ): Promise<Held | Missed> {
-    const fetch = this.fetches.begin(key);
+    const fetch = this.fetches.begin(this.shelf.sharedKey(key), key);
     let body: FileHandle | undefined;
     try {
       body = stale && (await this.#open(stale));

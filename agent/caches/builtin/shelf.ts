@@ -13,12 +13,14 @@ function entryOf({ id, key, size }: StoredObject): CacheEntry {
 export class Shelf {
   /** The least recently used comes first. */
   readonly #byId = new Map<string, StoredObject>();
+  /** By the key that they share, which the metadata decides. Each object keeps the key that it was fetched under. */
   readonly #byKey = new Map<string, StoredObject[]>();
   #bytes = 0;
 
   constructor(
     readonly files: ObjectFiles,
     readonly maxSize: number,
+    readonly sharedKey: (key: string) => string,
     readonly observer: CacheObserver,
     readonly log: Log,
   ) {}
@@ -31,8 +33,14 @@ export class Shelf {
     return [...this.#byId.values()].map(entryOf);
   }
 
+  /** To be called when `sharedKey` may have changed. */
+  regroup(): void {
+    this.#byKey.clear();
+    for (const object of this.#byId.values()) this.#group(object);
+  }
+
   find(key: string, request: Headers): StoredObject | undefined {
-    const object = this.#byKey.get(key)?.findLast(({ variant }) => selects(variant, request));
+    const object = this.#byKey.get(this.sharedKey(key))?.findLast(({ variant }) => selects(variant, request));
     if (object) {
       this.#byId.delete(object.id);
       this.#byId.set(object.id, object);
@@ -43,9 +51,11 @@ export class Shelf {
   /** Takes in an object whose files are written, in place of the same variant and of the least recently used. */
   add(object: StoredObject): void {
     const variant = JSON.stringify(object.variant);
-    const same = this.#byKey.get(object.key)?.find((other) => JSON.stringify(other.variant) === variant);
+    const same = this.#byKey
+      .get(this.sharedKey(object.key))
+      ?.find((other) => JSON.stringify(other.variant) === variant);
     if (same) this.drop(same);
-    this.#byKey.set(object.key, [...(this.#byKey.get(object.key) ?? []), object]);
+    this.#group(object);
     this.#byId.set(object.id, object);
     this.#bytes += object.size;
     this.observer.stored(entryOf(object));
@@ -74,13 +84,19 @@ export class Shelf {
     this.remove(id).catch((error) => this.log.error({ cause: messageOf(error) }, "a cached file cannot be removed"));
   }
 
+  #group(object: StoredObject): void {
+    const key = this.sharedKey(object.key);
+    if (!this.#byKey.get(key)?.push(object)) this.#byKey.set(key, [object]);
+  }
+
   #forget(id: string): void {
     const object = this.#byId.get(id);
     if (!object) return;
     this.#byId.delete(id);
     this.#bytes -= object.size;
-    const others = this.#byKey.get(object.key)?.filter((other) => other !== object) ?? [];
-    if (others.length > 0) this.#byKey.set(object.key, others);
-    else this.#byKey.delete(object.key);
+    const key = this.sharedKey(object.key);
+    const others = this.#byKey.get(key)?.filter((other) => other !== object) ?? [];
+    if (others.length > 0) this.#byKey.set(key, others);
+    else this.#byKey.delete(key);
   }
 }

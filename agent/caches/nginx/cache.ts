@@ -38,6 +38,7 @@ export class NginxCache implements Driver {
     readonly settings: { path: string; url: string; dataDir: string; longestFetchMs: number },
     readonly log: Log,
     readonly lookup: (url: string) => Promise<CacheEntry[]>,
+    readonly passFor: (url: string) => string,
   ) {
     this.#through = new ThroughCache("nginx", settings.url);
   }
@@ -130,7 +131,7 @@ export class NginxCache implements Driver {
 
   async #fill(url: string, signal: AbortSignal): Promise<number | "expired"> {
     const askedAt = Math.floor(Date.now() / 1000);
-    const { headers, bytes } = await this.#through.get(url, signal);
+    const { headers, bytes } = await this.#through.get(url, signal, { "cit-preposition": this.passFor(url) });
     const refusal = whyNotStored(headers);
     // nginx may be told to ignore the headers that forbid storing, so even then its files have the last word.
     for (const pause of [...(refusal ? LANDING_PAUSES_MS.slice(0, 3) : LANDING_PAUSES_MS), 0]) {

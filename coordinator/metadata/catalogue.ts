@@ -1,0 +1,201 @@
+import { setMaxListeners } from "node:events";
+import { isDeepStrictEqual } from "node:util";
+import { backoff } from "../../shared/backoff.js";
+import { messageOf } from "../../shared/errors.js";
+import type { Log } from "../../shared/log.js";
+import { withoutPort } from "../../shared/match/url.js";
+import { Slots } from "../../shared/slots.js";
+import type { Action } from "../../shared/trigger/trigger.js";
+import type { Document } from "../store/metadata.js";
+import type { Store } from "../store/store.js";
+import type { MetadataFetcher } from "./fetcher.js";
+import { BadMetadata, Links, type Load } from "./links.js";
+import { type Tree, TreeReader } from "./tree.js";
+
+/** However soon documents go stale, they are revalidated unasked no more often than this. */
+const SHORTEST_PAUSE_MS = 1000;
+const LONGEST_PAUSE_MS = 3600_000;
+const LONGEST_RETRY_MS = 30_000;
+/** A new lifetime is not worth a write unless it differs from the stored one by this much. */
+const WORTH_STORING_MS = 30_000;
+
+/** What a trigger has done to the metadata. */
+export interface Outcome {
+  /** The documents that it matched. */
+  documents: Document[];
+  /** Those of the matched URLs, and any that the change has brought. */
+  faults: BadMetadata[];
+}
+
+/** One tenant's metadata: fetched ahead of need, revalidated as it goes stale, and kept in the store. */
+export class Catalogue {
+  /** Undefined until it has been read once. */
+  tree: Tree | undefined;
+  #documents = new Map<string, Document>();
+  #stored = new Map<string, Document>();
+  /** When the first document goes stale, or a failed one is to be tried again. */
+  #dueAt = 0;
+  #failures = 0;
+  #refreshedAt = 0;
+  #refreshing: Promise<void> | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  readonly #turns = new Slots(1);
+  readonly #stop = new AbortController();
+
+  constructor(
+    readonly tenant: { name: string; origin?: string },
+    readonly fetcher: MetadataFetcher,
+    readonly store: Store,
+    /** Resolves once the new tree is in force. */
+    readonly changed: () => Promise<void>,
+    readonly log: Log,
+  ) {
+    setMaxListeners(0, this.#stop.signal);
+  }
+
+  /** Those of the documents that are held, or wanted. */
+  urls(): string[] {
+    return [
+      ...new Set([
+        this.fetcher.index.url,
+        ...this.#documents.keys(),
+        ...(this.tree?.faults ?? []).map(({ url }) => url),
+      ]),
+    ];
+  }
+
+  /** Takes up what an earlier run has fetched, and asks no server. */
+  async open(): Promise<void> {
+    this.#documents = new Map(
+      (await this.store.read.metadata.documents(this.tenant.name)).map((one) => [one.url, one]),
+    );
+    this.#stored = new Map(this.#documents);
+    if (!this.#documents.has(this.fetcher.index.url)) return;
+    this.tree = await this.#read(async (url) => {
+      const document = this.#documents.get(url);
+      if (!document) throw new BadMetadata(url, "it has not been fetched yet");
+      return { document };
+    });
+  }
+
+  /** Something to wait for, if a document is stale or is due to be tried again. `early` cuts a back-off short. It never rejects. */
+  refreshIfDue(early = false): Promise<void> | undefined {
+    if (Date.now() < Math.min(this.#dueAt, early ? this.#refreshedAt + SHORTEST_PAUSE_MS : this.#dueAt))
+      return undefined;
+    this.#refreshing ??= this.#turns
+      .run(() => this.#refresh(() => false))
+      .catch((error) => {
+        if (this.#stop.signal.aborted) return;
+        this.log.error({ tenant: this.tenant.name, cause: messageOf(error) }, "metadata cannot be brought up to date");
+        this.#schedule(Date.now() + LONGEST_RETRY_MS);
+      })
+      .finally(() => {
+        this.#refreshing = undefined;
+      });
+    return this.#refreshing;
+  }
+
+  /**
+   * Fetches the matching documents again: from nothing for a purge, and otherwise conditionally. After a purge or an
+   * invalidation the old copy no longer lets content be served. `awaited` are URLs that should be in the tree.
+   */
+  apply(action: Action, matches: (url: string) => boolean, awaited: readonly string[]): Promise<Outcome> {
+    return this.#turns.run(async () => {
+      const held = () => [...this.#documents.values()].filter(({ url }) => matches(url));
+      const [before, known] = [held(), new Set(this.tree?.faults.map(({ message }) => message))];
+      for (const document of before) {
+        if (action === "purge") this.#documents.delete(document.url);
+        if (action === "invalidate") this.#documents.set(document.url, { ...document, freshUntil: 0, usableUntil: 0 });
+      }
+      // A document that is new can only be reached through one that has changed.
+      await this.#refresh(before.length < awaited.length ? () => true : matches);
+      const faults = (this.tree?.faults ?? []).filter(({ url, message }) => matches(url) || !known.has(message));
+      const failed = new Set(faults.map(({ url }) => url));
+      return { documents: action === "preposition" ? held().filter(({ url }) => !failed.has(url)) : before, faults };
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#stop.abort();
+    clearTimeout(this.#timer);
+    await this.#turns.run(() => this.fetcher.close());
+  }
+
+  #read(load: Load): Promise<Tree> {
+    const allow = (host: string) => this.fetcher.hosts.add(withoutPort(host));
+    const links = new Links(load, this.fetcher.settings, allow);
+    return new TreeReader(links, this.tenant.origin, allow).read(this.fetcher.index.url);
+  }
+
+  async #refresh(isForced: (url: string) => boolean): Promise<void> {
+    const loads = new Map<string, ReturnType<Load>>();
+    const failures = new Map<string, BadMetadata>();
+    const used = new Map<string, Document>();
+    // One that was malformed may have been mended, whatever its lifetime says.
+    const faulty = new Set(this.tree?.faults.map(({ url }) => url));
+    const load: Load = async (url, type) => {
+      let document = this.#documents.get(url);
+      try {
+        if (!document || document.freshUntil <= Date.now() || faulty.has(url) || isForced(url))
+          document = await this.fetcher.fetch(url, type, document, this.#stop.signal);
+      } catch (error) {
+        this.#stop.signal.throwIfAborted();
+        const fault = new BadMetadata(url, messageOf(error));
+        failures.set(url, fault);
+        if (!document) throw fault;
+      }
+      used.set(url, document);
+      return { document, stale: document.usableUntil <= Date.now() ? failures.get(url) : undefined };
+    };
+    const tree = await this.#read((url, type) => {
+      const once = loads.get(url) ?? load(url, type);
+      loads.set(url, once);
+      return once;
+    });
+    tree.faults = [...new Set([...tree.faults, ...failures.values()])];
+
+    this.#documents = used;
+    this.#refreshedAt = Date.now();
+    this.#failures = tree.faults.length > 0 ? this.#failures + 1 : 0;
+    let dueAt =
+      this.#failures > 0 ? Date.now() + backoff(this.#failures - 1, 1000, LONGEST_RETRY_MS) : Number.POSITIVE_INFINITY;
+    for (const { url, freshUntil } of used.values()) if (!failures.has(url)) dueAt = Math.min(dueAt, freshUntil);
+    await this.#adopt(tree);
+    this.#schedule(dueAt);
+    await this.#save();
+  }
+
+  async #adopt(tree: Tree): Promise<void> {
+    const before = this.tree;
+    const causes = (one: Tree | undefined) => new Set(one?.faults.map(({ message }) => message));
+    const [known, current] = [causes(before), causes(tree)];
+    const [first, ...others] = [...current].filter((cause) => !known.has(cause));
+    if (first)
+      this.log.warn({ tenant: this.tenant.name, cause: first, more: others.length }, "metadata cannot be read");
+    if (before && isDeepStrictEqual([before.hosts, before.incomplete, known], [tree.hosts, tree.incomplete, current]))
+      return;
+    this.tree = tree;
+    await this.changed();
+  }
+
+  #schedule(dueAt: number): void {
+    this.#dueAt = dueAt;
+    clearTimeout(this.#timer);
+    if (this.#stop.signal.aborted) return;
+    const pause = Math.min(Math.max(dueAt - Date.now(), SHORTEST_PAUSE_MS), LONGEST_PAUSE_MS);
+    this.#timer = setTimeout(() => this.refreshIfDue() ?? this.#schedule(this.#dueAt), pause);
+  }
+
+  async #save(): Promise<void> {
+    const differs = (document: Document) => {
+      const stored = this.#stored.get(document.url);
+      return stored?.text !== document.text || Math.abs(stored.usableUntil - document.usableUntil) > WORTH_STORING_MS;
+    };
+    const changed = [...this.#documents.values()].filter(differs);
+    const dropped = [...this.#stored.keys()].filter((url) => !this.#documents.has(url));
+    if (changed.length + dropped.length === 0) return;
+    await this.store.write((tx) => tx.metadata.save(this.tenant.name, changed, dropped));
+    for (const url of dropped) this.#stored.delete(url);
+    for (const document of changed) this.#stored.set(document.url, document);
+  }
+}

@@ -1,0 +1,97 @@
+import { quote } from "../../shared/errors.js";
+import { ExpressionError } from "../../shared/match/expression.js";
+import { type Matcher, matcher } from "../../shared/match/matcher.js";
+import { formatKey, keyOf, parseUrl } from "../../shared/match/url.js";
+import type { TriggerError } from "../../shared/trigger/error.js";
+import type { ContentObject, TriggerRequest, UrlSpec } from "../../shared/trigger/trigger.js";
+import type { ListWalk } from "../lists/walk.js";
+import type { Outcome } from "../metadata/catalogue.js";
+import { isFile } from "../metadata/fetcher.js";
+import type { Tenant } from "../tenant.js";
+import type { Tenants } from "../tenants.js";
+import type { FailedObject } from "./failures.js";
+
+const keyFor = (url: string) => keyOf(parseUrl(url));
+
+/** Does what a trigger asks of the tenant's metadata, which comes before anything that it asks of content. */
+export class MetadataStep {
+  readonly failures: FailedObject[] = [];
+  readonly errors: TriggerError[] = [];
+  /** By key. */
+  readonly #named = new Map<string, { object: ContentObject; spec: number }>();
+  readonly #searches: { matches: Matcher; spec: number }[] = [];
+
+  constructor(
+    readonly request: TriggerRequest,
+    readonly tenant: Tenant,
+    readonly tenants: Tenants,
+  ) {}
+
+  /** Gives the documents affected. When it resolves, the change is on its way to the nodes. */
+  async run(walk: ListWalk): Promise<{ objects: number; bytes: number }> {
+    const { action, specs } = this.request;
+    const catalogue = this.tenants.catalogueOf(this.tenant.name);
+    const hosts = [...new Set((catalogue?.urls() ?? []).filter((url) => !isFile(url)).map((url) => keyFor(url).host))];
+    for (const [place, spec] of specs.entries())
+      if (spec.kind === "metadata") await this.#collect(spec.of, place, hosts, walk);
+
+    const awaited = action === "preposition" ? [...this.#named.keys()] : [];
+    const nothing: Outcome = { documents: [], faults: [] };
+    const { documents, faults } =
+      (await catalogue?.apply(action, (url) => this.#specOf(url) !== undefined, awaited)) ?? nothing;
+
+    const first = specs.findIndex(({ kind }) => kind === "metadata");
+    for (const { url, message } of faults) {
+      if (isFile(url)) this.errors.push({ code: "emeta", cause: message, spec: first });
+      else {
+        const cause = message.slice(`${url}: `.length);
+        this.failures.push({ code: "emeta", cause, spec: this.#specOf(url) ?? first, object: { url: parseUrl(url) } });
+      }
+    }
+    // CI/T §2.4
+    const met = new Set([...documents, ...faults].flatMap(({ url }) => (isFile(url) ? [] : formatKey(keyFor(url)))));
+    for (const key of awaited.filter((one) => !met.has(one))) {
+      const named = this.#named.get(key);
+      if (named) this.failures.push({ code: "emeta", cause: "the uCDN's HostIndex does not lead to it", ...named });
+    }
+    this.#noteRefusals(first);
+    return { objects: documents.length, bytes: documents.reduce((sum, { text }) => sum + Buffer.byteLength(text), 0) };
+  }
+
+  async #collect(spec: UrlSpec, place: number, hosts: string[], walk: ListWalk): Promise<void> {
+    if (spec.kind === "search") {
+      try {
+        this.#searches.push({ matches: matcher([spec.search], hosts), spec: place });
+      } catch (error) {
+        if (!(error instanceof ExpressionError)) throw error;
+        this.errors.push({ code: "ereject", cause: `${quote(spec.search.text)}: ${error.message}`, spec: place });
+      }
+      return;
+    }
+    for await (const findings of walk.expand(spec.objects)) {
+      for (const finding of findings) {
+        const named = { object: finding.object, spec: place };
+        const fault =
+          "error" in finding
+            ? { code: finding.error.code, cause: finding.error.message }
+            : this.tenants.faultOfMetadata(this.tenant, keyOf(finding.object.url).host);
+        if (fault) this.failures.push({ ...fault, ...named });
+        else if ("key" in finding) this.#named.set(finding.key, named);
+      }
+    }
+  }
+
+  #specOf(url: string): number | undefined {
+    if (isFile(url)) return undefined;
+    const key = keyFor(url);
+    return this.#named.get(formatKey(key))?.spec ?? this.#searches.find(({ matches }) => matches(key))?.spec;
+  }
+
+  #noteRefusals(spec: number): void {
+    const before = new Set(this.tenant.refused.map(({ host }) => host));
+    const refused = this.tenants.named(this.tenant.name)?.refused.find(({ host }) => !before.has(host));
+    if (!refused) return;
+    const why = refused.owner ? "belongs to another uCDN" : "this uCDN may not have";
+    this.errors.push({ code: "eperm", cause: `the metadata names the host ${refused.host}, which ${why}`, spec });
+  }
+}

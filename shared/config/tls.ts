@@ -1,0 +1,52 @@
+import { X509Certificate } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { createSecureContext } from "node:tls";
+import type { z } from "zod";
+import { codeOf, messageOf } from "../errors.js";
+import { decodeText } from "../text.js";
+import { pathFrom } from "./values.js";
+
+/** The text of a PEM file, read with the settings, so that `--check` finds its faults. */
+function pemFile(folder: string, check: (text: string) => void) {
+  return pathFrom(folder).transform((path, context) => {
+    try {
+      const text = decodeText(readFileSync(path));
+      check(text);
+      return text;
+    } catch (error) {
+      const cause = codeOf(error) === "ENOENT" ? "there is no such file" : messageOf(error);
+      context.addIssue({ code: "custom", message: `${path}: ${cause}` });
+      return "";
+    }
+  });
+}
+
+export function certificateFile(folder: string) {
+  return pemFile(folder, (text) => {
+    if (!text.includes("-----BEGIN CERTIFICATE-----")) throw new Error("it holds no certificate in PEM form");
+    new X509Certificate(text);
+  });
+}
+
+export function keyFile(folder: string) {
+  return pemFile(folder, (text) => {
+    if (!text.includes("PRIVATE KEY-----")) throw new Error("it holds no private key in PEM form");
+    if (text.includes("ENCRYPTED")) throw new Error("the key has a passphrase, which is not supported");
+  });
+}
+
+/** The settings of a connection that we make: the authority to trust, and our own certificate. */
+export function clientTls(folder: string) {
+  const certificate = certificateFile(folder).optional();
+  return { ca: certificate, cert: certificate, key: keyFile(folder).optional() };
+}
+
+export function checkKeyPair({ cert, key }: { cert?: string; key?: string }, context: z.RefinementCtx): void {
+  const fault = (message: string) => context.addIssue({ code: "custom", message });
+  if ((cert === undefined) !== (key === undefined)) fault("cert and key must be given together");
+  try {
+    if (cert && key) createSecureContext({ cert, key });
+  } catch (error) {
+    fault(`cert and key cannot be used together: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,12 @@
+import { MIMEType } from "node:util";
+
+/** A media type in one spelling, with no parameter but `ptype` (RFC 7736). */
+export function canonicalMediaType(header: string | undefined): string | undefined {
+  try {
+    const { essence, params } = new MIMEType((header ?? "").replace(/\s*=\s*/g, "="));
+    const ptype = params.get("ptype")?.trim().toLowerCase();
+    return ptype && essence === "application/cdni" ? `${essence}; ptype=${ptype}` : essence;
+  } catch {
+    return undefined;
+  }
+}
