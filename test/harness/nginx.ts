@@ -18,6 +18,13 @@ function stampingServer(folder, origin) {
     .replace("https://origin.example.com", origin);
 }
 
+/** The shipped cit-authorize.conf, with the agent's address, and a client's header in place of a geo database. */
+function authorizing(agent) {
+  return readFileSync(new URL("../../deploy/nginx/cit-authorize.conf", import.meta.url), "utf8")
+    .replace("127.0.0.1:8009", agent)
+    .replace('X-Client-Country ""', "X-Client-Country $http_x_test_country");
+}
+
 /** A stock nginx in front of an origin. A request may name its scheme in X-Forwarded-Proto, for keys that have one. */
 export async function startNginx(
   folder,
@@ -28,6 +35,7 @@ export async function startNginx(
     zone = "inactive=1d",
     shipped = false,
     stamped = false,
+    authorize = "",
     lines = "",
   } = {},
 ) {
@@ -48,6 +56,7 @@ export async function startNginx(
       ${stamped ? stampingServer(folder, origin) : ""}
       server {
         listen ${url.slice("http://".length)};
+        ${authorize && authorizing(authorize)}
         location = /nginx-is-up { return 204; }
         location / {
           ${stamped ? "proxy_pass http://cit_stamp; proxy_hide_header Cit-Fetch;" : `proxy_pass ${origin};`}
