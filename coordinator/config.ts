@@ -3,6 +3,7 @@ import {
   baseUrl,
   duration,
   flag,
+  hostName,
   listenAddress,
   name,
   pathFrom,
@@ -13,21 +14,18 @@ import {
   written,
 } from "../shared/config/values.js";
 import { LOG_LEVELS } from "../shared/log.js";
-import { normaliseHost, withoutPort } from "../shared/match/url.js";
+import { withoutPort } from "../shared/match/url.js";
 import { isLoopback } from "../shared/source/addresses.js";
+import { downstreamSettings } from "./cascade/settings.js";
 import { ListLimits } from "./lists/limits.js";
 
-const host = written("a host name such as video.example.com, without a scheme, a path or a wildcard", (text) =>
-  /[*@]/.test(text) ? undefined : normaliseHost(text),
-);
-
-const tenant = section({
+const TENANT = {
   name,
   token,
-  hosts: z.array(host).min(1),
+  hosts: z.array(hostName).min(1),
   origin: baseUrl("http", "https").optional(),
   "preposition-concurrency": wholeNumber(1).default(64),
-});
+};
 
 function settings(folder: string) {
   return section({
@@ -50,7 +48,7 @@ function settings(folder: string) {
     "allow-private-origins": flag.default(false),
     staleresourcetime: duration.refine((ms) => ms >= 1000, "must be at least 1s").prefault("24h"),
     lists: ListLimits.prefault({}),
-    tenants: z.array(tenant).min(1),
+    tenants: z.array(section({ ...TENANT, downstream: z.array(downstreamSettings(folder)).default([]) })).min(1),
     "log-level": z.enum(LOG_LEVELS).optional(),
   });
 }
@@ -69,13 +67,19 @@ function checkTogether(config: CoordinatorConfig, context: z.RefinementCtx): voi
 
   const { operator } = config;
   if (operator?.token) claim(`token ${operator.token}`, "operator.token", ["operator", "token"], "must differ from");
-  for (const [place, { name, token, hosts }] of config.tenants.entries()) {
+  for (const [place, { name, token, hosts, downstream }] of config.tenants.entries()) {
     const [owner, at] = [`tenants[${place}]`, ["tenants", place]];
     claim(`name ${name}`, owner, [...at, "name"], `"${name}" is also the name of`);
     claim(`token ${token}`, `${owner}.token`, [...at, "token"], "must differ from");
     // nginx leaves the port out of its keys, so a host name has one owner, whatever the port.
     for (const host of hosts.map(withoutPort))
       claim(`host ${host}`, owner, [...at, "hosts"], `"${host}" is also a host of`);
+    for (const [entry, { url, token, cert }] of downstream.entries()) {
+      const [other, path] = [`${owner}.downstream[${entry}]`, [...at, "downstream", entry]];
+      claim(`dcdn ${name} ${url}`, other, [...path, "url"], "is also the URL of");
+      // A dCDN tells uCDNs apart by their credentials alone, so one tenant's regex would reach the other's hosts.
+      claim(`account ${url} ${token} ${cert}`, owner, path, "must have other credentials at this dCDN than");
+    }
   }
 
   if (operator && !operator.token && !isLoopback(operator.listen.host)) {

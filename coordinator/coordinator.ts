@@ -61,7 +61,8 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
       { graceMs: config.agents.grace, delivery, fetchesOf },
       log,
     );
-    const scheduler = new Scheduler(config, store, tenants, fleet, log);
+    const downstreamOf = (tenant: string) => config.tenants.find(({ name }) => name === tenant)?.downstream ?? [];
+    const scheduler = new Scheduler(config, store, tenants, fleet, downstreamOf, log);
     teardown.add(() => scheduler.close());
     teardown.add(() => fleet.close());
     await fleet.start(scheduler);

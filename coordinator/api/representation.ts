@@ -20,11 +20,11 @@ export function digestOf(value: unknown): string {
   return hash("sha256", JSON.stringify(value), "base64url").slice(0, 22);
 }
 
-export function versionOf({ id, version, mtime, state, totals, hold }: Trigger, extended = false): Version {
+export function versionOf({ id, version, mtime, state, totals, cascaded, hold }: Trigger, extended = false): Version {
   const kind = extended ? "-extended" : "";
   // What holds a pending trigger back can change without the trigger being written.
   const held = state === "pending" && hold ? `-${digestOf(hold)}` : "";
-  const maxAge = hasEnded(state) && totals.nodesBehind === 0 ? POLL_S.settled : POLL_S.changing;
+  const maxAge = hasEnded(state) && totals.nodesBehind === 0 && !cascaded?.behind ? POLL_S.settled : POLL_S.changing;
   return { resource: id + kind, tag: `${version}-${mtime.toString(36)}${held}${kind}`, mtime, maxAge };
 }
 

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { JsonObject } from "../../shared/dialects/dialect.js";
-import { DIALECTS } from "../../shared/dialects/table.js";
 import { whyNotActivate, whyNotChange } from "../../shared/policy/execution.js";
+import { ordering } from "../../shared/trigger/cascaded.js";
 import { describeError } from "../../shared/trigger/error.js";
 import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import type { Tables } from "../store/store.js";
@@ -31,9 +31,9 @@ export function abandoned(trigger: Trigger): Trigger {
     : trigger;
 }
 
-/** The trigger with its work stopped. One that was running stays `cancelling` until the nodes have stopped too. */
+/** The trigger with its work stopped. One that was running stays `cancelling` until the nodes and dCDNs have stopped too. */
 export function cancelled(trigger: Trigger): Trigger {
-  if (trigger.state === "processed") return abandoned(trigger);
+  if (trigger.state === "processed") return ordering(abandoned(trigger), "cancel");
   if (trigger.state !== "pending" && trigger.state !== "active") return trigger;
   const errors = [...trigger.errors, { code: "ecancelled" as const, cause: "the uCDN cancelled it" }];
   return { ...withdrawn(trigger), errors, state: trigger.state === "pending" ? "cancelled" : "cancelling" };
@@ -67,7 +67,7 @@ export async function amend(
   if (changed.length === 0 && !activates)
     return tx.triggers.update(before, state === "cancelled" ? cancelled(before) : before);
 
-  const { request, document, labels, errors } = DIALECTS[before.dialect].read({ ...stored, ...attributes });
+  const { request, document, labels, errors } = starter.read(before, { ...stored, ...attributes });
   const faults = request ? starter.objections(request, tenant) : errors;
   if (!request || faults.length > 0) {
     return new Denial(

@@ -6,8 +6,8 @@ import type { TriggerRequest } from "../../shared/trigger/trigger.js";
 import type { Tables } from "../store/store.js";
 import type { Schedule, Trigger } from "../store/trigger.js";
 
-/** The time zones of the nodes that these policies allow. */
-export type Zones = (policies: TriggerRequest["locations"]) => string[];
+/** The time zones of the nodes that these policies allow, and that may run a tenant's trigger. */
+export type Zones = (policies: TriggerRequest["locations"], tenant: string) => string[];
 
 export const UNSCHEDULED: Schedule = { priority: 0, window: {}, prerequisites: [] };
 
@@ -42,7 +42,7 @@ export async function scheduleOf(
   return {
     priority: execution?.priority ?? 0,
     prerequisites: [...prerequisites],
-    window: overlap(time?.window, time?.local && acrossZones(time.local, zones(locations))),
+    window: overlap(time?.window, time?.local && acrossZones(time.local, zones(locations, tenant))),
     deadline: time?.window.end,
     timeExtension: time?.extension,
   };

@@ -3,8 +3,11 @@ import type { DialectName } from "../../shared/dialects/table.js";
 import type { Log } from "../../shared/log.js";
 import { holdOn, whyNotCreate } from "../../shared/policy/execution.js";
 import { hasClosed } from "../../shared/policy/time.js";
+import { ordering } from "../../shared/trigger/cascaded.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import { hasEnded } from "../../shared/trigger/trigger.js";
+import { Cascade } from "../cascade/cascade.js";
+import type { DownstreamOf } from "../cascade/settings.js";
 import type { CoordinatorConfig } from "../config.js";
 import type { Fleet, FleetListener } from "../fleet/fleet.js";
 import { NO_TOTALS, type NodeReport } from "../fleet/tally.js";
@@ -54,20 +57,34 @@ function newTrigger(tenant: Tenant, dialect: DialectName, { action, labels }: Re
 export class Scheduler implements FleetListener {
   readonly #settlement: Settlement;
   readonly #expansions: Expansions;
+  readonly #cascade: Cascade;
   readonly #starter: Starter;
   readonly #chores: Record<"queue" | "review" | "sweep", Chore>;
-  readonly #zones: Zones = (policies) => this.fleet.roster.timeZones(policies);
+  readonly #zones: Zones = (policies, tenant) => [
+    ...this.fleet.roster.timeZones(policies),
+    ...this.#cascade.timeZones(tenant),
+  ];
 
   constructor(
     config: CoordinatorConfig,
     readonly store: Store,
     readonly tenants: Tenants,
     readonly fleet: Fleet,
+    downstreamOf: DownstreamOf,
     log: Log,
   ) {
     this.#settlement = new Settlement(fleet.roster, config.agents["no-node-timeout"]);
     this.#expansions = new Expansions(config, store, tenants, (seq, errors) => this.#expansionEnded(seq, errors), log);
-    this.#starter = new Starter(config["cdn-id"], tenants, this.#expansions, this.#settlement);
+    this.#cascade = new Cascade({
+      cdnId: config["cdn-id"],
+      store,
+      roster: fleet.roster,
+      log,
+      downstreamOf,
+      hostsOf: (tenant) => tenants.named(tenant)?.hosts ?? [],
+      settle: (tx, seq) => this.#settlement.settle(tx, [seq]),
+    });
+    this.#starter = new Starter(config["cdn-id"], tenants, this.#expansions, this.#settlement, this.#cascade);
 
     const onError = (err: unknown) => log.error({ err }, "the store cannot be brought up to date");
     const keep = { triggersMs: config.staleresourcetime, logMs: config.agents["log-retention"] };
@@ -84,9 +101,10 @@ export class Scheduler implements FleetListener {
     });
   }
 
-  /** Takes up the expansions that the last run left unfinished. */
+  /** Takes up the expansions and forwards that the last run left unfinished. */
   async resume(): Promise<void> {
     const { read } = this.store;
+    await this.#cascade.resume();
     for (const trigger of await read.triggers.get(await read.triggers.running())) {
       if (trigger.expansion !== "running") continue;
       const cutter = await this.#starter.cutterOf(read, trigger);
@@ -96,16 +114,17 @@ export class Scheduler implements FleetListener {
   }
 
   async close(): Promise<void> {
-    await Promise.all([...Object.values(this.#chores), this.#expansions].map((part) => part.close()));
+    await Promise.all([...Object.values(this.#chores), this.#expansions, this.#cascade].map((part) => part.close()));
   }
 
   /** With a key that has been used before for the same request, gives the trigger that was created then. */
   create(
     tenant: Tenant,
     dialect: DialectName,
-    reading: Reading,
+    asSent: Reading,
     key?: IdempotencyKey,
   ): Promise<{ trigger: Trigger; isNew: boolean }> {
+    const reading = this.#cascade.review(tenant.name, asSent);
     const errors = reading.request ? this.#starter.objections(reading.request, tenant) : reading.errors;
     return this.#write(async (tx) => {
       const earlier = key && (await tx.idempotency.find(tenant.name, key.key));
@@ -143,7 +162,7 @@ export class Scheduler implements FleetListener {
       const stopped: Trigger = hasEnded(trigger.state)
         ? abandoned(trigger)
         : { ...withdrawn(trigger), state: "cancelled" };
-      return tx.triggers.update(trigger, { ...stopped, deleted: true });
+      return tx.triggers.update(trigger, { ...ordering(stopped, "delete"), deleted: true });
     });
   }
 

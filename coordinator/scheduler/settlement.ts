@@ -1,6 +1,7 @@
 import { DIALECTS } from "../../shared/dialects/table.js";
 import { parseUrl } from "../../shared/match/url.js";
 import { hasClosed } from "../../shared/policy/time.js";
+import { ordering, plus } from "../../shared/trigger/cascaded.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { Roster } from "../fleet/roster.js";
 import { type NodeReport, totalsOf, withReport } from "../fleet/tally.js";
@@ -11,9 +12,10 @@ import { echo } from "./echo.js";
 import { type FailedObject, withFailures } from "./failures.js";
 import { verdictOn } from "./verdict.js";
 
-/** The trigger with its jobs no longer to be delivered, and its lists no longer to be read. */
+/** The trigger with its jobs no longer to be delivered, its lists no longer to be read, and its dCDNs to be stopped. */
 export function withdrawn(trigger: Trigger): Trigger {
-  return { ...trigger, withdrawn: true, hold: undefined, expansion: trigger.expansion === "none" ? "none" : "ended" };
+  const expansion = trigger.expansion === "none" ? "none" : "ended";
+  return { ...ordering(trigger, "cancel"), withdrawn: true, hold: undefined, expansion };
 }
 
 /** CI/T §4.1.3.3.2 */
@@ -93,7 +95,7 @@ export class Settlement {
         failures.push({ code, cause, spec: job.spec ?? undefined, object: { url: parseUrl(url) } });
     }
     if (sheet.changed.size === 0) return trigger;
-    const counted = { ...trigger, totals: totalsOf(sheet.results.values()) };
+    const counted = { ...trigger, totals: totalsWith(trigger, sheet) };
     // The state of an ended trigger never changes, so a late failure shows on its node alone.
     if (trigger.state !== "active") return counted;
     counted.errors = await withFailures(tx, trigger, failures);
@@ -104,21 +106,26 @@ export class Settlement {
   #judge(trigger: Trigger, sheet: Sheet): Trigger {
     if (trigger.state !== "active" && trigger.state !== "cancelling") return trigger;
     const nodes = this.roster.attendance(trigger);
+    // However it ends, it does so only after it has at every dCDN (CI/T §2.9).
+    const awaitsDcdns = Boolean(trigger.cascaded?.unfinished);
     if (trigger.state === "cancelling")
-      return nodes.some(({ running }) => running) ? trigger : { ...trigger, state: "cancelled" };
+      return awaitsDcdns || nodes.some(({ running }) => running) ? trigger : { ...trigger, state: "cancelled" };
+    if (trigger.withdrawn) return awaitsDcdns ? trigger : { ...trigger, state: "failed" };
 
     const now = Date.now();
     const since = trigger.hold?.kind === "no-nodes" ? trigger.hold.since : now;
     const progress = {
       expanding: trigger.expansion === "running",
-      hasJobs: trigger.lastPosition > 0,
+      hasJobs: trigger.lastPosition > 0 && !(trigger.cascaded && nodes.length === 0),
       finished: (node: string) => (sheet.results.get(node)?.position ?? 0) >= trigger.lastPosition,
       outOfPatience: now - Math.max(since, this.#startedAt) >= this.noNodeTimeoutMs,
     };
     const verdict = verdictOn(progress, nodes);
+    if (verdict.kind === "ended" && awaitsDcdns)
+      return trigger.hold && verdict.errors.length === 0 ? { ...trigger, hold: undefined } : trigger;
     if (verdict.kind === "ended") return end(trigger, sheet, verdict.behind, verdict.errors);
     if (hasClosed({ end: trigger.schedule.deadline }, now))
-      return { ...withdrawn(trigger), state: "failed", errors: withWindowError(trigger) };
+      return { ...withdrawn(trigger), state: awaitsDcdns ? "active" : "failed", errors: withWindowError(trigger) };
     if ((trigger.hold?.kind ?? "running") === verdict.kind) return trigger;
     const holds = {
       running: undefined,
@@ -129,11 +136,15 @@ export class Settlement {
   }
 }
 
+function totalsWith({ cascaded }: Trigger, sheet: Sheet): Trigger["totals"] {
+  return plus(totalsOf(sheet.results.values()), cascaded?.counts);
+}
+
 function end(trigger: Trigger, sheet: Sheet, behind: string[], newErrors: TriggerError[]): Trigger {
   for (const node of behind) sheet.set({ ...sheet.get(node), behind: 1 });
   const errors = [...trigger.errors, ...newErrors];
   // RFC 8007 §4.7
   const unconfirmed = behind.length > 0 && trigger.action !== "invalidate" && DIALECTS[trigger.dialect].endsProcessed;
-  const state = errors.length > 0 ? "failed" : unconfirmed ? "processed" : "complete";
-  return { ...trigger, state, errors, hold: undefined, totals: totalsOf(sheet.results.values()) };
+  const state = errors.length > 0 ? "failed" : unconfirmed || trigger.cascaded?.unconfirmed ? "processed" : "complete";
+  return { ...trigger, state, errors, hold: undefined, totals: totalsWith(trigger, sheet) };
 }

@@ -1,7 +1,9 @@
+import type { Reading } from "../../shared/dialects/dialect.js";
 import { DIALECTS } from "../../shared/dialects/table.js";
 import { due } from "../../shared/policy/execution.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { TriggerRequest } from "../../shared/trigger/trigger.js";
+import type { Cascade } from "../cascade/cascade.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant, Tenants } from "../tenants.js";
@@ -32,14 +34,17 @@ export class Starter {
     readonly tenants: Tenants,
     readonly expansions: Expansions,
     readonly settlement: Settlement,
+    readonly cascade: Cascade,
   ) {}
 
   /** Appends the trigger's first jobs. The caller stores what this gives. */
   async start(tx: Tables, pending: Trigger, cutter: Cutter): Promise<Trigger> {
-    const { action, specs } = cutter.request;
+    const { action, specs, relayOnly } = cutter.request;
+    const cascaded = await this.cascade.begin(tx, pending);
+    if (relayOnly) return { ...pending, cascaded, state: "active", startedAt: Date.now() };
     const hasLists = specs.some((spec) => spec.kind === "objects" && spec.objects.some(({ type }) => type));
     const expands = hasLists || (action === "preposition" && this.expansions.holdsBack(tx, pending.tenant));
-    const started = { startedAt: Date.now(), startedAfter: await tx.jobs.head() };
+    const started = { cascaded, startedAt: Date.now(), startedAfter: await tx.jobs.head() };
     const trigger: Trigger = { ...pending, ...started, state: "active", expansion: expands ? "running" : "none" };
     trigger.lastPosition = await cutter.begin(tx, trigger, expands ? [] : namedTargets(cutter.request));
     if (expands) this.expansions.startAfter(tx, trigger, cutter);
@@ -63,9 +68,13 @@ export class Starter {
   async cutterOf(tables: Tables, trigger: Trigger): Promise<Cutter | TriggerError[]> {
     const tenant = this.tenants.named(trigger.tenant);
     if (!tenant) return [{ code: "ecdn", cause: "its uCDN is no longer configured" }];
-    const { request, errors } = DIALECTS[trigger.dialect].read(await tables.triggers.document(trigger.seq));
+    const { request, errors } = this.read(trigger, await tables.triggers.document(trigger.seq));
     const faults = request ? this.objections(request, tenant) : errors;
     return request && faults.length === 0 ? new Cutter(request, tenant) : faults;
+  }
+
+  read({ dialect, tenant }: Trigger, document: unknown): Reading {
+    return this.cascade.review(tenant, DIALECTS[dialect].read(document));
   }
 
   objections(request: TriggerRequest, tenant: Tenant): TriggerError[] {

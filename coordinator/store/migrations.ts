@@ -75,6 +75,20 @@ const MIGRATIONS = [
      PRIMARY KEY (trigger, node)
    ) WITHOUT ROWID;
    CREATE INDEX results_behind ON results (node, trigger) WHERE behind = 1`,
+
+  `CREATE TABLE forwards (
+     trigger BIGINT NOT NULL,
+     dcdn TEXT NOT NULL,
+     trigger_id TEXT NOT NULL,
+     tenant TEXT NOT NULL,
+     removal INTEGER NOT NULL,
+     is_open INTEGER NOT NULL,
+     ordered TEXT,
+     passage TEXT NOT NULL,
+     body TEXT,
+     PRIMARY KEY (trigger, dcdn)
+   );
+   CREATE INDEX forwards_open ON forwards (trigger) WHERE is_open = 1`,
 ];
 
 async function formatOf(db: Db): Promise<number> {

@@ -1,5 +1,6 @@
 import type { Kysely } from "kysely";
 import type { DialectName } from "../../shared/dialects/table.js";
+import type { Order } from "../../shared/trigger/cascaded.js";
 import type { State } from "../../shared/trigger/trigger.js";
 
 /** Jobs in one of a tenant's lanes never wait for those in another. */
@@ -44,6 +45,18 @@ export interface Schema {
     objects: number;
     bytes: number;
     fault: string | null;
+  };
+  forwards: {
+    trigger: number;
+    dcdn: string;
+    trigger_id: string;
+    tenant: string;
+    removal: number;
+    is_open: number;
+    ordered: Order | null;
+    /** JSON */
+    passage: string;
+    body: string | null;
   };
 }
 

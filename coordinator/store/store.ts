@@ -2,6 +2,7 @@ import { EventEmitter } from "node:events";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { Collections } from "./collections.js";
 import { Counters } from "./counters.js";
+import { type Forward, Forwards } from "./forwards.js";
 import { IdempotencyKeys } from "./idempotency.js";
 import { type JobHead, Jobs } from "./jobs.js";
 import { Nodes } from "./nodes.js";
@@ -18,6 +19,8 @@ interface Events {
   /** A pending trigger may have become free to start. */
   unblocked: [];
   job: [JobHead, message: string];
+  /** There is something new to tell a dCDN. */
+  forward: [Forward];
 }
 
 /** The tables, as seen by one transaction or by plain reads. */
@@ -26,6 +29,7 @@ export class Tables {
   readonly collections: Collections;
   readonly queue: Queue;
   readonly idempotency: IdempotencyKeys;
+  readonly forwards: Forwards;
   readonly triggers: Triggers;
   readonly jobs: Jobs;
   readonly results: Results;
@@ -38,7 +42,8 @@ export class Tables {
     this.collections = new Collections(db);
     this.queue = new Queue(db, () => this.afterCommit(() => events.emit("unblocked")));
     this.idempotency = new IdempotencyKeys(db);
-    this.triggers = new Triggers(db, this.counters, this.collections, this.queue, (after, before) =>
+    this.forwards = new Forwards(db, (forward) => this.afterCommit(() => events.emit("forward", forward)));
+    this.triggers = new Triggers(db, this.counters, this.collections, this.queue, this.forwards, (after, before) =>
       this.afterCommit(() => events.emit("trigger", after, before)),
     );
     this.jobs = new Jobs(db, this.counters, (head, message) =>

@@ -4,6 +4,7 @@ import type { JsonObject } from "../../shared/dialects/dialect.js";
 import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import type { Collections, Filter } from "./collections.js";
 import type { Counters } from "./counters.js";
+import type { Forwards } from "./forwards.js";
 import type { Queue } from "./queue.js";
 import { type Db, inPieces } from "./schema.js";
 import { fromRow, type NewTrigger, type Trigger, toRow } from "./trigger.js";
@@ -18,6 +19,7 @@ export class Triggers {
     readonly counters: Counters,
     readonly collections: Collections,
     readonly queue: Queue,
+    readonly forwards: Forwards,
     readonly changed: (after: Trigger, before: Trigger | undefined) => void,
   ) {}
 
@@ -159,6 +161,7 @@ export class Triggers {
     for (const table of ["jobs", "results", "expansions", "failed_objects"] as const) {
       await this.db.deleteFrom(table).where("trigger", "in", seqs).execute();
     }
+    await this.forwards.dispose(seqs);
     await this.db.deleteFrom("triggers").where("seq", "in", seqs).execute();
   }
 
@@ -195,6 +198,8 @@ export class Triggers {
     if (before?.state === "pending") await this.queue.leave(trigger);
     if (after.state === "pending") await this.queue.enter(after);
     if (before && !hasEnded(before.state) && hasEnded(after.state)) await this.queue.release(trigger);
+    const order = after.cascaded?.order;
+    if (order && order !== before?.cascaded?.order) await this.forwards.order(trigger, order);
     this.changed(after, before);
   }
 }

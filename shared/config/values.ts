@@ -1,6 +1,7 @@
 import { resolve } from "node:path";
 import { z } from "zod";
 import { quote } from "../errors.js";
+import { normaliseHost } from "../match/url.js";
 import { parseOr } from "../schema-faults.js";
 
 /** A setting is wrong, or names something that cannot be used. The message starts with the key. */
@@ -112,6 +113,11 @@ export function baseUrl(...schemes: string[]) {
     return url.href.replace(/\/$/, "");
   });
 }
+
+export const hostName = written(
+  "a host name such as video.example.com, without a scheme, a path or a wildcard",
+  (text) => (/[*@]/.test(text) ? undefined : normaliseHost(text)),
+);
 
 /** A secret that travels in a header. No message repeats it. */
 export const token = z

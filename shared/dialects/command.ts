@@ -109,7 +109,7 @@ export function commandDialect(edition: Edition): Dialect {
         description: describeError(error),
         ...named,
         extensions: error.extension === undefined ? undefined : [triggerOf(document).extensions?.[error.extension]],
-        ...(edition.cdnKey && { [edition.cdnKey]: cdnId }),
+        ...(edition.cdnKey && { [edition.cdnKey]: error.cdnId ?? cdnId }),
       });
     }
     return shown;
@@ -121,6 +121,13 @@ export function commandDialect(edition: Edition): Dialect {
     mediaType: edition.mediaType,
     refusesChanges: edition.refusesChanges,
     endsProcessed: true,
+    layout: {
+      triggerKey: keys.trigger,
+      defined: {
+        outer: [...Object.keys(Command.shape), "cdn-path"],
+        inner: [...Object.keys(Trigger.shape), ...("base" in edition.command ? ["base"] : [])],
+      },
+    },
     requestSchema: Command,
     shownSchema: z.looseObject({
       [keys.trigger]: Trigger,

@@ -3,6 +3,8 @@ import { parseOr } from "../schema-faults.js";
 import type { TriggerError } from "../trigger/error.js";
 import { estimatedEnd, stateReason, type TriggerStatus } from "../trigger/status.js";
 import type { TriggerRequest } from "../trigger/trigger.js";
+import type { GenericExtension } from "./extensions.js";
+import type { GenericSpec } from "./specs.js";
 
 export type JsonObject = Record<string, unknown>;
 
@@ -11,6 +13,15 @@ export class MalformedTrigger extends Error {}
 
 export function parseBody<Schema extends z.ZodType>(schema: Schema, body: unknown): z.output<Schema> {
   return parseOr(schema, body, (faults) => new MalformedTrigger(faults));
+}
+
+export interface GenericTrigger {
+  action: string;
+  /** The name of the field that the action stands in. */
+  actionAt: string;
+  specs: GenericSpec[];
+  extensions: GenericExtension[];
+  cdnPath: string[];
 }
 
 /** What a body turned out to hold. */
@@ -24,7 +35,11 @@ export interface Reading {
   active?: boolean;
   /** Absent if there are errors. */
   request?: TriggerRequest;
+  /** The request, where its only faults are extensions that cannot be enforced here. */
+  relayable?: TriggerRequest;
   errors: TriggerError[];
+  /** Its parts out of their wrappers, whether or not they are understood. */
+  generic: GenericTrigger;
 }
 
 export interface Shown {
@@ -44,6 +59,8 @@ export interface Dialect {
   /** The media types of a request that creates a trigger, and of the trigger as it is shown. */
   requestType: string;
   mediaType: string;
+  /** The attributes that it defines: those of the body, and those of the trigger where that has a key of its own. */
+  layout: { triggerKey?: string; defined: { outer: readonly string[]; inner: readonly string[] } };
   requestSchema: z.ZodType;
   shownSchema: z.ZodType;
   /** The status that refuses a POST or PUT to a trigger, in an edition whose triggers cannot be modified. */

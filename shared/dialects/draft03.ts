@@ -43,13 +43,17 @@ function modernPattern(pattern: string, base: WebUrl | undefined): string {
   return `${base.scheme}://${base.authority}${folder}${modern}`;
 }
 
+export function patternOf2014(pattern: string, command: JsonObject): string {
+  return modernPattern(pattern, baseOf(command));
+}
+
 const patterns = asSpecEach((value, command) => ({
   type: "uri-pattern-match",
   value,
   schema: PatternMatch.transform(
     (search): Spec => ({
       kind: "search",
-      search: { ...search, text: modernPattern(search.text, baseOf(command)), anyCharacter: true },
+      search: { ...search, text: patternOf2014(search.text, command), anyCharacter: true },
     }),
   ),
 }));

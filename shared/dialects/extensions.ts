@@ -77,18 +77,27 @@ export const EXTENSION_TYPES = new Map<string, ExtensionType>(
   }),
 );
 
+/** By its name in either edition that has extensions. */
+export function extensionNamed(type: string): (ExtensionType & { name: string }) | undefined {
+  const wanted = type.trim().toLowerCase();
+  const [name, known] =
+    [...EXTENSION_TYPES].find(([name, { payloadType }]) => name === wanted || payloadType?.toLowerCase() === wanted) ??
+    [];
+  return name && known ? { name, ...known } : undefined;
+}
+
+/** A mandatory extension that is not at fault itself, so that another CDN may be able to enforce it. */
+export class Unenforceable extends Refusal {}
+
 /** The dCDN's table in §4.1.3.1. Throws `Refusal`. */
 export function applyExtension(extension: GenericExtension, request: TriggerRequest, place: number): void {
   const { type, mandatory, incomprehensible, at } = extension;
-  const name = type.trim().toLowerCase();
-  const known =
-    EXTENSION_TYPES.get(name) ??
-    [...EXTENSION_TYPES.values()].find(({ payloadType }) => payloadType?.toLowerCase() === name);
+  const known = extensionNamed(type);
   if (known && !incomprehensible) {
     known.apply(extension, request, place);
   } else if (mandatory) {
     const fault = incomprehensible ? "is marked incomprehensible" : "is not supported";
-    throw new Refusal(
+    throw new Unenforceable(
       "eextension",
       `${fieldName(at.slice(0, -1))}: ${quote(type)} is mandatory-to-enforce, and ${fault}`,
     );

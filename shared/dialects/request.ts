@@ -2,33 +2,26 @@ import { quote } from "../errors.js";
 import { fieldName } from "../schema-faults.js";
 import { Refusal, type TriggerError } from "../trigger/error.js";
 import { ACTIONS, type TriggerRequest } from "../trigger/trigger.js";
-import type { Reading } from "./dialect.js";
-import { applyExtension, type GenericExtension } from "./extensions.js";
-import { type GenericSpec, readSpec } from "./specs.js";
-
-export interface GenericTrigger {
-  action: string;
-  /** The name of the field that the action stands in. */
-  actionAt: string;
-  specs: GenericSpec[];
-  extensions: GenericExtension[];
-  cdnPath: string[];
-}
+import type { GenericTrigger, Reading } from "./dialect.js";
+import { applyExtension, Unenforceable } from "./extensions.js";
+import { readSpec } from "./specs.js";
 
 /** Makes the model of a trigger whose wrappers a dialect has taken off, or gives every reason why it cannot run. */
-export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | "errors"> {
+export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | "relayable" | "errors" | "generic"> {
   const action = ACTIONS.find((known) => known === trigger.action);
   if (!action) {
     const cause = `${trigger.actionAt}: ${quote(trigger.action)} is not supported; use one of ${ACTIONS.join(", ")}`;
-    return { errors: [{ code: "eunsupported", cause }] };
+    return { errors: [{ code: "eunsupported", cause }], generic: trigger };
   }
   const request: TriggerRequest = { action, specs: [], locations: [], cdnPath: trigger.cdnPath };
   const errors: TriggerError[] = [];
+  let isRelayable = true;
   const attempt = (place: Partial<TriggerError>, read: () => void) => {
     try {
       read();
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
+      isRelayable &&= error instanceof Unenforceable;
       errors.push({ code: error.code, cause: error.message, ...place });
     }
   };
@@ -38,5 +31,6 @@ export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | 
   for (const [extension, generic] of trigger.extensions.entries()) {
     attempt({ extension }, () => applyExtension(generic, request, extension));
   }
-  return errors.length > 0 ? { errors } : { request, errors };
+  if (errors.length === 0) return { request, errors, generic: trigger };
+  return { relayable: isRelayable ? request : undefined, errors, generic: trigger };
 }

@@ -98,6 +98,7 @@ export const v2 = {
   endpoint: "/cit/v2",
   requestType: "application/cdni; ptype=ci-trigger.v2",
   mediaType: "application/cdni; ptype=ci-trigger.v2",
+  layout: { defined: { outer: Object.keys(Trigger.shape), inner: [] } },
   requestSchema: Trigger,
   shownSchema: ShownTrigger,
 
@@ -132,7 +133,7 @@ export const v2 = {
       specs: error.spec === undefined ? specs : [specs[error.spec]],
       extensions: error.extension === undefined ? undefined : [extensions[error.extension]],
       objects: error.objects && failedObjects(place),
-      "cdn-id": cdnId,
+      "cdn-id": error.cdnId ?? cdnId,
     }));
     return {
       ...document,

@@ -14,8 +14,8 @@ export interface Pattern {
   host?: string;
 }
 
-const ANY = "∗";
-const ONE = "¿";
+export const ANY = "∗";
+export const ONE = "¿";
 const WILDCARD = /[∗¿]/;
 
 function markWildcards(written: string): string {
@@ -101,8 +101,8 @@ function targetExpression(text: string, { caseSensitive, anyCharacter }: Flags):
   return sequence([START, ...items, END]);
 }
 
-/** What the pattern asks of the path and query on one host; undefined if it cannot match there. */
-export function patternOnHost(pattern: Pattern, host: string, flags: Flags): Expression | undefined {
+/** The ends of the pattern's text, one of which the path and query must match on this host. */
+export function restsOnHost(pattern: Pattern, host: string): string[] {
   const before = { scheme: [`http://${host}`, `https://${host}`], host: [host], path: [""] }[pattern.from];
   const rests = [...new Set(before.flatMap((known) => placesAfter(pattern.text, known)))]
     .sort((a, b) => a - b)
@@ -110,6 +110,11 @@ export function patternOnHost(pattern: Pattern, host: string, flags: Flags): Exp
     .filter((rest) => rest.startsWith("/") || rest.startsWith(ANY));
   // The last star that was reached can match whatever was left of the pattern before it.
   const widest = rests.findLastIndex((rest) => rest.startsWith(ANY));
-  const needed = rests.slice(Math.max(widest, 0)).filter((rest, at, all) => at === 0 || all[0] !== ANY + rest);
+  return rests.slice(Math.max(widest, 0)).filter((rest, at, all) => at === 0 || all[0] !== ANY + rest);
+}
+
+/** What the pattern asks of the path and query on one host; undefined if it cannot match there. */
+export function patternOnHost(pattern: Pattern, host: string, flags: Flags): Expression | undefined {
+  const needed = restsOnHost(pattern, host);
   return needed.length > 0 ? choice(needed.map((rest) => targetExpression(rest, flags))) : undefined;
 }

@@ -41,7 +41,7 @@ export function compileEngine(expression: Expression): RE2 {
 }
 
 /** CI/T §4.1.2.7 says that a regex sees the path, and its examples match whole URLs. This serves both. */
-function seesWholeUrl(regex: string, hosts: readonly string[]): boolean {
+export function seesWholeUrl(regex: string, hosts: readonly string[]): boolean {
   const plain = regex.replaceAll("\\", "").toLowerCase();
   return plain.includes("://") || hosts.some((host) => plain.includes(withoutPort(host)));
 }

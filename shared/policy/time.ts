@@ -9,7 +9,7 @@ export const Window = z.object({ start: z.number().optional(), end: z.number().o
 export type Window = z.infer<typeof Window>;
 
 /** The zones whose clocks are furthest ahead and furthest behind. */
-const EVERYWHERE = ["Etc/GMT-14", "Etc/GMT+12"];
+export const EVERYWHERE = ["Etc/GMT-14", "Etc/GMT+12"];
 
 export function hasOpened({ start }: Window, now: number): boolean {
   return start === undefined || start <= now;

@@ -26,6 +26,8 @@ export interface TriggerError {
   extension?: number;
   /** Set where the error is about particular objects: the URL of the first, and how many there are. */
   objects?: { first: string; count: number };
+  /** Set on an error that a dCDN has reported: the CDN to name for it. Its cause is then its whole description. */
+  cdnId?: string;
 }
 
 /** Thrown where a trigger is well-formed enough to be created, but has to fail. */
@@ -38,8 +40,8 @@ export class Refusal extends Error {
   }
 }
 
-export function describeError({ cause, objects }: TriggerError): string {
-  if (!objects) return cause;
+export function describeError({ cause, objects, cdnId }: TriggerError): string {
+  if (!objects || cdnId) return cause;
   const others = objects.count > 1 ? ` (and ${plural(objects.count - 1, "more object")})` : "";
   return `${objects.first}: ${cause}${others}`;
 }

@@ -1,4 +1,5 @@
 import { plural } from "../errors.js";
+import type { Cascaded } from "./cascaded.js";
 import { describeError, type TriggerError } from "./error.js";
 import type { State } from "./trigger.js";
 
@@ -34,7 +35,10 @@ export interface TriggerStatus {
   /** The share of its jobs so far that the slowest node to have reported has done. */
   progress?: number;
   hold?: Hold;
+  /** With the counts of the dCDNs. */
   totals: Totals;
+  /** Absent unless it has been passed on. */
+  cascaded?: Cascaded;
   errors: TriggerError[];
 }
 
@@ -62,23 +66,38 @@ function describeHold(hold: Hold): string {
   }
 }
 
-function outcome({ state, totals, errors, hold }: TriggerStatus): string | undefined {
+function outcome({ state, totals, errors, hold, cascaded }: TriggerStatus): string | undefined {
   if (hold) return describeHold(hold);
+  if (cascaded?.unfinished)
+    return `waiting for ${plural(cascaded.unfinished, "dCDN")} to ${state === "active" ? "finish" : "stop"}`;
   if (state === "cancelling") return "waiting for the nodes to stop";
   if (state === "cancelled") return "the uCDN cancelled it";
   if (state === "failed" && errors[0]) return describeError(errors[0]);
   if ((state !== "complete" && state !== "processed") || totals.objects > 0 || totals.nodesInexact > 0)
     return undefined;
-  if (totals.nodesSkipped > 0 && totals.nodesRun === 0) return "nothing matched: the location policy denies every node";
-  return totals.nodesBehind > 0 ? "nothing matched so far" : "nothing matched: no node holds any of these objects";
+  if (cascaded?.inexact) return undefined;
+  if (!cascaded && totals.nodesSkipped > 0 && totals.nodesRun === 0)
+    return "nothing matched: the location policy denies every node";
+  return totals.nodesBehind > 0 || cascaded?.behind
+    ? "nothing matched so far"
+    : "nothing matched: no node holds any of these objects";
 }
 
+/** CI/T has no attribute for either, so a transit CDN of ours reads them in `state-reason`. The second comes last. */
+export const LOWER_BOUND = "the counts are a lower bound";
+export const CATCHING_UP = "still to catch up";
+
 export function stateReason(status: TriggerStatus): string | undefined {
-  const { nodesBehind, nodesInexact } = status.totals;
-  const inexact =
-    nodesInexact > 0
-      ? `the counts are a lower bound: ${plural(nodesInexact, "node")} could not count all that was removed`
-      : undefined;
-  const behind = nodesBehind > 0 ? `${plural(nodesBehind, "node")} still to catch up` : undefined;
-  return [outcome(status), inexact, behind].filter(Boolean).join("; ") || undefined;
+  const { totals, cascaded } = status;
+  const those = (nodes: number, dcdns = 0) =>
+    [nodes > 0 && plural(nodes, "node"), dcdns > 0 && plural(dcdns, "dCDN")].filter(Boolean).join(" and ");
+  const inexact = those(totals.nodesInexact, cascaded?.inexact);
+  const behind = those(totals.nodesBehind, cascaded?.behind);
+  const uncounted = cascaded?.inexact ? "gave no full count" : "could not count all that was removed";
+  const parts = [
+    outcome(status),
+    inexact && `${LOWER_BOUND}: ${inexact} ${uncounted}`,
+    behind && `${behind} ${CATCHING_UP}`,
+  ];
+  return parts.filter(Boolean).join("; ") || undefined;
 }

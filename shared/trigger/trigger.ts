@@ -40,4 +40,6 @@ export interface TriggerRequest {
   /** The prerequisites are URLs of triggers. */
   execution?: { priority: number; prerequisites: string[]; extension: number };
   cdnPath: string[];
+  /** It is only to be passed on to dCDNs, and not run here. */
+  relayOnly?: boolean;
 }

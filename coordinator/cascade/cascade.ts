@@ -1,0 +1,120 @@
+import type { Reading } from "../../shared/dialects/dialect.js";
+import type { Log } from "../../shared/log.js";
+import { EVERYWHERE } from "../../shared/policy/time.js";
+import type { Cascaded } from "../../shared/trigger/cascaded.js";
+import type { Roster } from "../fleet/roster.js";
+import type { Forward } from "../store/forwards.js";
+import type { Store, Tables } from "../store/store.js";
+import type { Trigger } from "../store/trigger.js";
+import { Errand, type ErrandContext } from "./errand.js";
+import { Link } from "./link.js";
+import { record, summarise } from "./record.js";
+import type { Downstream, DownstreamOf } from "./settings.js";
+
+export interface CascadeParts {
+  cdnId: string;
+  store: Store;
+  roster: Roster;
+  log: Log;
+  downstreamOf: DownstreamOf;
+  hostsOf(tenant: string): readonly string[];
+  /** Ends the trigger if it is done. */
+  settle(tx: Tables, seq: number): Promise<void>;
+}
+
+/** Passes triggers on to the tenants' dCDNs, and brings back what becomes of them (CI/T §2.9). */
+export class Cascade {
+  readonly #context: ErrandContext;
+  readonly #links = new Map<Downstream, Link>();
+  readonly #errands = new Map<string, { errand: Errand; done: Promise<void> }>();
+  /** By tenant and dCDN: the purges and invalidations that are still on their way. */
+  readonly #undelivered = new Map<string, Set<Promise<void>>>();
+  #closed = false;
+
+  constructor(readonly parts: CascadeParts) {
+    const { cdnId, store, log, hostsOf, settle } = parts;
+    this.#context = {
+      cdnId,
+      log,
+      hostsOf,
+      read: store.read,
+      linkOf: (forward) => this.#linkOf(forward),
+      record: (key, news) =>
+        store.write(async (tx) => {
+          if (await record(tx, key, news)) await settle(tx, key.trigger);
+        }),
+    };
+    store.on("forward", (forward) => this.#attend(forward));
+  }
+
+  /** Takes up the forwards that the last run left open. */
+  async resume(): Promise<void> {
+    for (const forward of await this.parts.store.read.forwards.open()) this.#attend(forward);
+  }
+
+  /**
+   * With no nodes of its own, a transit CDN has nothing to execute for content. It may then pass on even a mandatory
+   * extension that it does not understand (§4.1.3.1).
+   */
+  review(tenant: string, reading: Reading): Reading {
+    const request = reading.request ?? reading.relayable;
+    const { roster, downstreamOf } = this.parts;
+    if (!request || roster.members.size > 0 || downstreamOf(tenant).length === 0) return reading;
+    if (reading.generic.specs.some(({ subject }) => subject.trim().toLowerCase() !== "content")) return reading;
+    return { ...reading, request: { ...request, relayOnly: true }, errors: [] };
+  }
+
+  /** The time zones that the nodes of a tenant's dCDNs may be in. */
+  timeZones(tenant: string): string[] {
+    return this.parts.downstreamOf(tenant).length > 0 ? EVERYWHERE : [];
+  }
+
+  /** For a trigger that starts in this transaction. Gives undefined if its tenant has no dCDNs. */
+  async begin(tx: Tables, { seq, id, tenant, action }: Trigger): Promise<Cascaded | undefined> {
+    const dcdns = this.parts.downstreamOf(tenant);
+    for (const { url } of dcdns)
+      await tx.forwards.add({ trigger: seq, triggerId: id, dcdn: url, tenant, removal: action !== "preposition" });
+    return dcdns.length > 0 ? summarise(dcdns.map(() => ({}))) : undefined;
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    const running = [...this.#errands.values()];
+    for (const { errand } of running) errand.stop();
+    await Promise.all([...this.#links.values()].map(({ endpoint }) => endpoint.transport.close()));
+    await Promise.all(running.map(({ done }) => done));
+  }
+
+  #linkOf({ tenant, dcdn }: Forward): Link | undefined {
+    const settings = this.parts.downstreamOf(tenant).find(({ url }) => url === dcdn);
+    if (settings && !this.#links.has(settings)) this.#links.set(settings, new Link(settings));
+    return settings && this.#links.get(settings);
+  }
+
+  #attend(forward: Forward): void {
+    const name = `${forward.trigger} ${forward.dcdn}`;
+    const running = this.#errands.get(name);
+    running?.errand.wake();
+    if (running || this.#closed) return;
+
+    // A preposition must not overtake an earlier purge, which would then remove what it has fetched.
+    const route = `${forward.tenant} ${forward.dcdn}`;
+    const removals = this.#undelivered.get(route) ?? new Set();
+    this.#undelivered.set(route, removals);
+    const turn = Promise.all(forward.removal ? [] : removals);
+    let arrive = () => {};
+    const arrival = new Promise<void>((resolve) => {
+      arrive = resolve;
+    });
+    if (forward.removal) removals.add(arrival);
+
+    const errand = new Errand(this.#context, forward, turn, {
+      delivered() {
+        removals.delete(arrival);
+        arrive();
+      },
+      finished: () => this.#errands.delete(name),
+    });
+    this.#errands.set(name, { errand, done: errand.run() });
+  }
+}

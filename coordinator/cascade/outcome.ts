@@ -1,0 +1,86 @@
+import { objectsAt, type RemoteError, type RemoteTrigger } from "../../shared/client/remote-trigger.js";
+import { AbsoluteUrl } from "../../shared/dialects/content-object.js";
+import { listAt, type Outgoing } from "../../shared/dialects/outgoing.js";
+import { ERROR_CODES, type TriggerError } from "../../shared/trigger/error.js";
+import { CATCHING_UP, LOWER_BOUND } from "../../shared/trigger/status.js";
+import { type ContentObject, hasEnded } from "../../shared/trigger/trigger.js";
+import type { Passage } from "../store/forwards.js";
+import { rewriteUrl } from "./hosts.js";
+import type { Downstream } from "./settings.js";
+
+/** An error to add to the trigger, with the objects that it is about. */
+export interface Relayed {
+  error: TriggerError;
+  objects: ContentObject[];
+}
+
+/** For each dCDN. */
+const MOST_ERRORS = 100;
+
+/** What a version of the dCDN's trigger says. Once it has ended, only its counts may change. */
+export function passageOf({ state, totals, reason = "" }: RemoteTrigger, before: Passage): Passage {
+  const { objects = 0, bytes = 0, nodes = 0 } = totals;
+  const counts = { objects, bytes, nodes };
+  if (!hasEnded(state)) return { counts, behind: false };
+  return {
+    counts,
+    endedAt: before.endedAt ?? Date.now(),
+    unconfirmed: before.unconfirmed ?? state === "processed",
+    inexact: totals.objects === undefined || reason.includes(LOWER_BOUND),
+    behind: reason.endsWith(CATCHING_UP),
+  };
+}
+
+/** Turns what goes wrong at one dCDN into errors for the uCDN (CI/T §3.7.2). */
+export class Relay {
+  constructor(
+    readonly cdnId: string,
+    readonly settings: Downstream,
+    /** The dCDN's ID, if it has told it. */
+    readonly theirId: string | undefined,
+  ) {}
+
+  /** An error of our own about the dCDN. `detail` may name its address. */
+  own(error: Omit<TriggerError, "cause">, what: string, detail?: string): Relayed {
+    const hidden = this.settings["hide-cdn-id"];
+    const name = hidden ? "a dCDN" : `the dCDN ${this.theirId ?? `at ${new URL(this.settings.url).host}`}`;
+    return { error: { ...error, cause: `${name} ${what}${detail && !hidden ? `: ${detail}` : ""}` }, objects: [] };
+  }
+
+  /** For a trigger that has ended there. `sent` tells which of our specs an error is about. */
+  errorsOf({ state, errors }: RemoteTrigger, sent: Outgoing | undefined, weCancelled: boolean): Relayed[] {
+    if (state !== "failed" && state !== "cancelled") return [];
+    const relayed = errors
+      .filter(({ code }) => !weCancelled || code !== "ecancelled")
+      .slice(0, MOST_ERRORS)
+      .flatMap((error) => this.#relayed(error, sent))
+      .slice(0, MOST_ERRORS);
+    if (relayed.length > 0 || weCancelled) return relayed;
+    return [this.own({ code: "ecdn" }, `reports the trigger as ${state}, and gives no cause`)];
+  }
+
+  #relayed({ code: written, description, cdnId, document }: RemoteError, sent: Outgoing | undefined): Relayed[] {
+    const code = ERROR_CODES.find((known) => known === written);
+    const source = cdnId ?? this.theirId ?? this.cdnId;
+    const shownId = this.settings["hide-cdn-id"] ? this.cdnId : source;
+    const cause = [code ? undefined : written, description ?? "the dCDN gives no description"].filter(Boolean);
+    const { specs = [], extensions = [] } = sent?.placesIn(document) ?? {};
+    const error: TriggerError = {
+      code: code ?? "ecdn",
+      cause: cause.join(": ").replaceAll(source, () => shownId),
+      extension: extensions[0],
+      cdnId: shownId,
+    };
+
+    const back = new Map([...this.settings["rewrite-hosts"]].map(([ours, theirs]) => [theirs, ours]));
+    // The older editions list URLs whether the error is about them or about the whole trigger.
+    const listed = code === "econtent" || code === "emeta" || code === "eperm" ? listAt(document, "content.urls") : [];
+    const objects = [...objectsAt(document, "objects").map(({ href }) => href), ...listed]
+      .flatMap((href) => AbsoluteUrl.safeParse(rewriteUrl(String(href), back)).data ?? [])
+      .map((url) => ({ url }));
+
+    if (specs.length === 1) return [{ error: { ...error, spec: specs[0] }, objects }];
+    if (specs.length === 0 || specs.length === sent?.places || objects.length > 0) return [{ error, objects }];
+    return specs.map((spec) => ({ error: { ...error, spec }, objects }));
+  }
+}

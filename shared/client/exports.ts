@@ -1,0 +1,3 @@
+export { TriggerClient, type TriggerClientOptions } from "./client.js";
+export { TriggerClientError } from "./error.js";
+export type { RemoteTrigger } from "./remote-trigger.js";
