@@ -45,6 +45,11 @@ export class Cascade {
         }),
     };
     store.on("forward", (forward) => this.#attend(forward));
+    store.on("trigger", ({ seq, tenant, cascaded }, before) => {
+      if (!cascaded?.doneHere || before?.cascaded?.doneHere) return;
+      for (const dcdn of parts.downstreamOf(tenant))
+        if (dcdn["fills-from-us"]) this.#errands.get(`${seq} ${dcdn.url}`)?.errand.wake();
+    });
   }
 
   /** Takes up the forwards that the last run left open. */

@@ -19,6 +19,7 @@ export interface ErrandContext extends Surroundings {
 /** Faults of our own, such as a full disk, are waited out for this long. */
 const OWN_FAULT_MS = 60_000;
 const STORE_PAUSE_MS = 2000;
+const UNTIL_WOKEN_MS = 60_000;
 
 /** Drives one forward until nothing is left to do. The store says what comes next, so it can begin at any point. */
 export class Errand {
@@ -39,7 +40,7 @@ export class Errand {
     this.#courier = new Courier(context, first);
   }
 
-  /** There is a new order. */
+  /** There is a new order, or our own nodes have finished. */
   wake(): void {
     this.#woken.abort();
   }
@@ -93,6 +94,7 @@ export class Errand {
     if (url === undefined) {
       if (!order && !woken.aborted) await Promise.race([this.turn, once(woken, "abort")]);
       woken.throwIfAborted();
+      if (await this.#awaitsOwnNodes(forward, link)) return UNTIL_WOKEN_MS;
       await this.#courier.deliver(forward, link, this.#closed.signal);
       return 0;
     }
@@ -100,6 +102,13 @@ export class Errand {
     if (!order || order === passage.obeyed) return this.#courier.follow(forward, link, url, woken);
     await this.#courier.obey(forward, link, url, order, this.#closed.signal);
     return 0;
+  }
+
+  /** A dCDN that fills from our nodes would get the old copy back from one that still has it. */
+  async #awaitsOwnNodes({ trigger: seq, removal, order }: Forward, { settings }: Link): Promise<boolean> {
+    if (!removal || order || !settings["fills-from-us"]) return false;
+    const [trigger] = await this.context.read.triggers.get([seq]);
+    return !trigger?.cascaded?.doneHere;
   }
 
   async #failed(forward: Forward, link: Link, error: unknown): Promise<number> {

@@ -57,6 +57,7 @@ export function downstreamSettings(folder: string) {
     key: pemFile(folder).optional(),
     edition: z.enum(EDITIONS).optional(),
     "rewrite-hosts": hostMap.prefault({}),
+    "fills-from-us": flag.default(false),
     "hide-cdn-id": flag.default(false),
     "give-up-after": duration.prefault("5m"),
     concurrency: wholeNumber(1).default(8),

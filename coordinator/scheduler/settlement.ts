@@ -1,7 +1,7 @@
 import { DIALECTS } from "../../shared/dialects/table.js";
 import { parseUrl } from "../../shared/match/url.js";
 import { hasClosed } from "../../shared/policy/time.js";
-import { ordering, plus } from "../../shared/trigger/cascaded.js";
+import { doneHere, ordering, plus } from "../../shared/trigger/cascaded.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { Roster } from "../fleet/roster.js";
 import { type NodeReport, totalsOf, withReport } from "../fleet/tally.js";
@@ -122,7 +122,7 @@ export class Settlement {
     };
     const verdict = verdictOn(progress, nodes);
     if (verdict.kind === "ended" && awaitsDcdns)
-      return trigger.hold && verdict.errors.length === 0 ? { ...trigger, hold: undefined } : trigger;
+      return doneHere(trigger.hold && verdict.errors.length === 0 ? { ...trigger, hold: undefined } : trigger);
     if (verdict.kind === "ended") return end(trigger, sheet, verdict.behind, verdict.errors);
     if (hasClosed({ end: trigger.schedule.deadline }, now))
       return { ...withdrawn(trigger), state: awaitsDcdns ? "active" : "failed", errors: withWindowError(trigger) };

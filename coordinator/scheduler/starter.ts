@@ -41,7 +41,7 @@ export class Starter {
   async start(tx: Tables, pending: Trigger, cutter: Cutter): Promise<Trigger> {
     const { action, specs, relayOnly } = cutter.request;
     const cascaded = await this.cascade.begin(tx, pending);
-    if (relayOnly) return { ...pending, cascaded, state: "active", startedAt: Date.now() };
+    if (relayOnly) return this.settlement.begin(tx, { ...pending, cascaded, state: "active", startedAt: Date.now() });
     const hasLists = specs.some((spec) => spec.kind === "objects" && spec.objects.some(({ type }) => type));
     const expands = hasLists || (action === "preposition" && this.expansions.holdsBack(tx, pending.tenant));
     const started = { cascaded, startedAt: Date.now(), startedAfter: await tx.jobs.head() };

@@ -19,6 +19,8 @@ export interface Cascaded {
   behind: number;
   /** How many have given no exact counts. */
   inexact: number;
+  /** Our own nodes have finished it, or are no longer waited for. */
+  doneHere?: boolean;
   order?: Order;
 }
 
@@ -31,6 +33,11 @@ export function plus<T extends Counts>(to: T, { objects, bytes, nodes }: Counts 
     bytes: to.bytes + sign * bytes,
     nodes: to.nodes + sign * nodes,
   };
+}
+
+export function doneHere<T extends { cascaded?: Cascaded }>(trigger: T): T {
+  const { cascaded } = trigger;
+  return cascaded && !cascaded.doneHere ? { ...trigger, cascaded: { ...cascaded, doneHere: true } } : trigger;
 }
 
 /** The trigger with an order for its dCDNs, if it has any. Storing it has the order carried out. */

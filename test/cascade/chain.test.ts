@@ -295,6 +295,19 @@ test("a trigger waits for its prerequisite at the dCDNs too, and a preposition n
   ]);
 });
 
+test("a dCDN that fills from our nodes gets a purge only once they have applied it", async () => {
+  const [filling, witness] = [await startTransit(2), await startTransit(3)];
+  const top = await startTransit(1, [towards(filling, { "fills-from-us": true }), towards(witness)]);
+  await top.node("boston").stopAgent();
+  const trigger = await top.post(PURGE);
+  await expect.poll(() => statesOf(witness)).toEqual(["complete"]);
+  expect(await statesOf(filling)).toEqual([]);
+
+  await top.node("boston").startAgent();
+  expect(await top.ended(trigger)).toMatchObject({ state: "complete" });
+  expect(await statesOf(filling)).toEqual(["complete"]);
+});
+
 test("a window that closes here stops the dCDNs, and the trigger fails only once they have stopped", async () => {
   const bottom = await startTransit(2, [], NODELESS);
   const cancel = holding(({ json }) => json.cancel);
@@ -302,7 +315,7 @@ test("a window that closes here stops the dCDNs, and the trigger fails only once
     towards(await startProxy(bottom, cancel.intercept), { edition: "rfc8007" }, "/cit/v1"),
   ]);
   await top.node("boston").stopAgent();
-  const trigger = await top.post({ ...PURGE, extensions: [{ ...timeWindow(-9, 3), "mandatory-to-enforce": false }] });
+  const trigger = await top.post({ ...PURGE, extensions: [{ ...timeWindow(-9, 5), "mandatory-to-enforce": false }] });
   await cancel.reached;
   expect(await top.read(trigger)).toMatchObject({ state: "active", errors: [{ error: "eextension" }] });
   cancel.release();
