@@ -16,6 +16,7 @@ import {
 import { LOG_LEVELS } from "../shared/log.js";
 import { withoutPort } from "../shared/match/url.js";
 import { isLoopback } from "../shared/source/addresses.js";
+import { downstreamSettings } from "./cascade/settings.js";
 import { ListLimits } from "./lists/limits.js";
 import { hostIndexSchema, MetadataSettings } from "./metadata/settings.js";
 
@@ -26,6 +27,7 @@ function tenant(folder: string) {
     hosts: z.array(hostName).min(1).optional(),
     "host-index": hostIndexSchema(folder).optional(),
     origin: baseUrl("http", "https").optional(),
+    downstream: z.array(downstreamSettings(folder)).default([]),
     "preposition-concurrency": wholeNumber(1).default(64),
   }).refine((one) => one.hosts || one["host-index"], {
     path: ["hosts"],
@@ -74,13 +76,19 @@ function checkTogether(config: CoordinatorConfig, context: z.RefinementCtx): voi
 
   const { operator } = config;
   if (operator?.token) claim(`token ${operator.token}`, "operator.token", ["operator", "token"], "must differ from");
-  for (const [place, { name, token, hosts = [] }] of config.tenants.entries()) {
+  for (const [place, { name, token, hosts = [], downstream }] of config.tenants.entries()) {
     const [owner, at] = [`tenants[${place}]`, ["tenants", place]];
     claim(`name ${name}`, owner, [...at, "name"], `"${name}" is also the name of`);
     claim(`token ${token}`, `${owner}.token`, [...at, "token"], "must differ from");
     // nginx leaves the port out of its keys, so a host name has one owner, whatever the port.
     for (const host of hosts.map(withoutPort))
       claim(`host ${host}`, owner, [...at, "hosts"], `"${host}" is also a host of`);
+    for (const [entry, { url, token, cert }] of downstream.entries()) {
+      const [other, path] = [`${owner}.downstream[${entry}]`, [...at, "downstream", entry]];
+      claim(`dcdn ${name} ${url}`, other, [...path, "url"], "is also the URL of");
+      // A dCDN tells uCDNs apart by their credentials alone, so one tenant's regex would reach the other's hosts.
+      claim(`account ${url} ${token} ${cert}`, owner, path, "must have other credentials at this dCDN than");
+    }
   }
 
   if (operator && !operator.token && !isLoopback(operator.listen.host)) {

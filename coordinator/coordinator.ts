@@ -64,7 +64,8 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
     );
     tenants.on("change", () => fleet.deliver(tenants.delivery()));
     fleet.deliver(tenants.delivery());
-    const scheduler = new Scheduler(config, store, tenants, fleet, log);
+    const downstreamOf = (tenant: string) => config.tenants.find(({ name }) => name === tenant)?.downstream ?? [];
+    const scheduler = new Scheduler(config, store, tenants, fleet, downstreamOf, log);
     teardown.add(() => scheduler.close());
     teardown.add(() => fleet.close());
     await fleet.start(scheduler);

@@ -78,6 +78,20 @@ const MIGRATIONS = [
 
   `CREATE TABLE metadata (tenant TEXT NOT NULL, url TEXT NOT NULL, detail TEXT NOT NULL, PRIMARY KEY (tenant, url));
    CREATE TABLE claims (host TEXT PRIMARY KEY, tenant TEXT NOT NULL)`,
+
+  `CREATE TABLE forwards (
+     trigger BIGINT NOT NULL,
+     dcdn TEXT NOT NULL,
+     trigger_id TEXT NOT NULL,
+     tenant TEXT NOT NULL,
+     removal INTEGER NOT NULL,
+     is_open INTEGER NOT NULL,
+     ordered TEXT,
+     passage TEXT NOT NULL,
+     body TEXT,
+     PRIMARY KEY (trigger, dcdn)
+   );
+   CREATE INDEX forwards_open ON forwards (trigger) WHERE is_open = 1`,
 ];
 
 async function formatOf(db: Db): Promise<number> {

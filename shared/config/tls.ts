@@ -42,11 +42,12 @@ export function clientTls(folder: string) {
 }
 
 export function checkKeyPair({ cert, key }: { cert?: string; key?: string }, context: z.RefinementCtx): void {
-  const fault = (message: string) => context.addIssue({ code: "custom", message });
-  if ((cert === undefined) !== (key === undefined)) fault("cert and key must be given together");
+  const fault = (path: string, message: string) => context.addIssue({ code: "custom", path: [path], message });
+  if ((cert === undefined) !== (key === undefined))
+    fault(cert ? "key" : "cert", "is missing: cert and key go together");
   try {
     if (cert && key) createSecureContext({ cert, key });
   } catch (error) {
-    fault(`cert and key cannot be used together: ${messageOf(error)}`);
+    fault("key", `cannot be used with cert: ${messageOf(error)}`);
   }
 }

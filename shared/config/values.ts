@@ -114,6 +114,11 @@ export function baseUrl(...schemes: string[]) {
   });
 }
 
+export const hostName = written(
+  "a host name such as video.example.com, without a scheme, a path or a wildcard",
+  (text) => (/[*@]/.test(text) ? undefined : normaliseHost(text)),
+);
+
 /** A secret that travels in a header. No message repeats it. */
 export const token = z
   .string({ error: (issue) => (typeof issue.input === "number" ? "must be text: put it in quotes" : undefined) })
@@ -122,11 +127,6 @@ export const token = z
 
 export const name = written("a name of up to 128 letters, digits, dots, colons, hyphens and underscores", (text) =>
   /^[\w.:-]{1,128}$/.test(text) ? text : undefined,
-);
-
-export const hostName = written(
-  "a host name such as video.example.com, without a scheme, a path or a wildcard",
-  (text) => (/[*@]/.test(text) ? undefined : normaliseHost(text)),
 );
 
 export function pathFrom(folder: string) {
