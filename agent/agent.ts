@@ -15,6 +15,7 @@ import type { AgentConfig } from "./config.js";
 import { createEndpoints } from "./endpoints.js";
 import { CacheIndex, type IndexThread } from "./index/cache-index.js";
 import { Follower } from "./link/follower.js";
+import { reload } from "./reload.js";
 import { type Client, Sites } from "./sites.js";
 
 export interface Agent {
@@ -27,6 +28,12 @@ export interface Agent {
   /** Whether the tenant's metadata lets this client have the URL now. Throws if the URL is not absolute. */
   authorize(url: string, client: Client): { allowed: true } | { allowed: false; reason: string };
   close(): Promise<void>;
+}
+
+export interface RunningAgent extends Agent {
+  readonly log: Log;
+  /** Throws `ConfigError`, and then has changed nothing. */
+  reload(config: AgentConfig): Promise<void>;
 }
 
 async function openData(
@@ -62,7 +69,7 @@ async function indexThenFollow(follower: Follower, log: Log, signal: AbortSignal
 }
 
 /** Resolves once the listeners are bound. Indexing and connecting go on from there. */
-export function runAgent(config: AgentConfig): Promise<Agent> {
+export function runAgent(config: AgentConfig): Promise<RunningAgent> {
   const log = createLog(config["log-level"] ?? "warn", { node: config["node-id"] });
   return Teardown.guard(async (teardown) => {
     const sites = new Sites();
@@ -83,7 +90,7 @@ export function runAgent(config: AgentConfig): Promise<Agent> {
     const follower = new Follower(config, cache, index, configure, log);
     const stopping = new AbortController();
     const whyUnready = () => (stopping.signal.aborted ? "the agent is stopping" : follower.whyUnready());
-    const endpoints = createEndpoints(whyUnready, sites);
+    const endpoints = createEndpoints(whyUnready, sites, config["listen-tls"]);
     const url = config.listen && (await listen(endpoints, config.listen, "listen"));
     teardown.add(() => stopListening(endpoints));
     teardown.add(() => follower.close());
@@ -102,6 +109,8 @@ export function runAgent(config: AgentConfig): Promise<Agent> {
         const access = sites.accessTo(parseUrl(asked), client);
         return access.allowed ? access : { allowed: false, reason: access.reason };
       },
+      log,
+      reload: async (next) => reload(config, next, { own: endpoints, cache: cache.server }, log),
       close: () => teardown.run(),
     };
   });

@@ -1,11 +1,13 @@
 import { resolve } from "node:path";
 import ipaddr from "ipaddr.js";
 import { z } from "zod";
+import { checkKeyPair, clientTls, serverTls } from "../shared/config/tls.js";
 import {
   baseUrl,
   duration,
   listenAddress,
   name,
+  oneOrMore,
   pathFrom,
   rate,
   section,
@@ -61,6 +63,7 @@ function cacheSchema(folder: string) {
   const builtin = section({
     type: z.literal("builtin"),
     listen: listenAddress.prefault("127.0.0.1:8080"),
+    tls: serverTls(folder).optional(),
     "max-size": size.prefault("10GiB"),
     "client-headers": section({ address: header, country: header, subdivision: header, asn: header }).prefault({}),
   });
@@ -98,13 +101,12 @@ function cacheSchema(folder: string) {
 export function agentSchema(folder: string) {
   return section({
     "node-id": name,
-    coordinator: z.preprocess(
-      (urls: string | string[]) => (typeof urls === "string" ? [urls] : urls),
-      z.array(baseUrl("ws", "wss")).min(1),
-    ),
-    token,
+    coordinator: oneOrMore(baseUrl("ws", "wss")),
+    token: token.optional(),
+    tls: section(clientTls(folder)).superRefine(checkKeyPair).prefault({}),
     "data-dir": pathFrom(folder),
     listen: listenAddress.optional(),
+    "listen-tls": serverTls(folder).optional(),
     location: location.prefault({}),
     tier: wholeNumber(0).default(0),
     "when-disconnected": z.enum(["serve", "drain"]).default("serve"),
@@ -115,6 +117,9 @@ export function agentSchema(folder: string) {
     }).prefault({}),
     cache: cacheSchema(folder).prefault({}),
     "log-level": z.enum(LOG_LEVELS).optional(),
+  }).refine(({ token, tls }) => token ?? tls?.cert, {
+    path: ["token"],
+    error: "is missing; give a token, or tls.cert and tls.key",
   });
 }
 

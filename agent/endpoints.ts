@@ -1,6 +1,7 @@
-import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from "node:http";
+import { type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from "node:http";
 import { messageOf } from "../shared/errors.js";
 import { fromWireBytes, parseUrl } from "../shared/match/url.js";
+import { createServer, type ServerTls } from "../shared/tls.js";
 import type { Sites } from "./sites.js";
 
 /** A status, and why if that is not 200. */
@@ -32,8 +33,12 @@ function authorize({ headers }: IncomingMessage, sites: Sites): Outcome {
 }
 
 /** The agent's own listener, for load balancers and for the cache. */
-export function createEndpoints(whyUnready: () => string | undefined, sites: Sites): Server {
-  return createServer((request, response) => {
+export function createEndpoints(
+  whyUnready: () => string | undefined,
+  sites: Sites,
+  tls: ServerTls | undefined,
+): Server {
+  return createServer(tls, (request, response) => {
     const send = ([status, detail]: Outcome, fine: object = {}) =>
       detail
         ? answer(response, status, "application/problem+json", { title: STATUS_CODES[status], status, detail })

@@ -1,11 +1,18 @@
 import { parseConfig } from "../shared/config/values.js";
-import { type Agent, runAgent } from "./agent.js";
+import { type Agent as Node, runAgent } from "./agent.js";
 import { type AgentOptions, agentSchema } from "./config.js";
 
-export type { Agent, AgentOptions };
+export type { AgentOptions };
+
+export interface Agent extends Node {
+  /** Does what SIGHUP does to the command. If it rejects, the old options stay in force. */
+  reload(options: AgentOptions): Promise<void>;
+}
 
 /** The options have the shape of the agent's configuration file. Relative paths start from the working folder. */
 export async function startAgent(options: AgentOptions): Promise<Agent> {
-  return runAgent(parseConfig(agentSchema(process.cwd()), options));
+  const parse = (given: AgentOptions) => parseConfig(agentSchema(process.cwd()), given);
+  const { log, reload, ...agent } = await runAgent(parse(options));
+  return { ...agent, reload: async (next) => reload(parse(next)) };
 }
 export type { Area, Cache, CacheEntry, CacheObserver } from "./caches/cache.js";

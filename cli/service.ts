@@ -3,10 +3,12 @@ import type { Command } from "commander";
 import type { z } from "zod";
 import { readConfigFile } from "../shared/config/file.js";
 import { ConfigError, parseConfig } from "../shared/config/values.js";
+import { messageOf } from "../shared/errors.js";
+import type { Log } from "../shared/log.js";
 
 interface Service<Config> {
   schema(folder: string): z.ZodType<Config>;
-  run(config: Config): Promise<{ close(): Promise<void> }>;
+  run(config: Config): Promise<{ log: Log; reload(config: Config): Promise<void>; close(): Promise<void> }>;
 }
 
 /** Resolves at the first SIGINT or SIGTERM. A second one ends the process at once. */
@@ -27,12 +29,27 @@ export function runsService<Config>(command: Command, load: () => Promise<Servic
     .option("--check", "only validate the file")
     .action(async ({ config: file, check }: { config: string; check?: boolean }) => {
       try {
-        const settings = { "log-level": "info", ...readConfigFile(file) };
+        const settings = () => ({ "log-level": "info", ...readConfigFile(file) });
+        const first = settings();
         const { schema, run } = await load();
-        const config = parseConfig(schema(dirname(resolve(file))), settings);
+        const parse = (given: object) => parseConfig(schema(dirname(resolve(file))), given);
+        const config = parse(first);
         if (check) return console.log(`${file} is valid`);
         const stopped = untilStopped();
-        const service = await run(config);
+        const starting = run(config);
+        process.on("SIGHUP", async () => {
+          const running = await starting.catch(() => undefined);
+          try {
+            await running?.reload(parse(settings()));
+            running?.log.info("reloaded");
+          } catch (error) {
+            running?.log.error(
+              { cause: `${file}: ${messageOf(error)}` },
+              "not reloaded; the old settings stay in force",
+            );
+          }
+        });
+        const service = await starting;
         await stopped;
         await service.close();
       } catch (error) {

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { certificateFile, checkKeyPair, keyFile } from "../shared/config/tls.js";
 import {
   baseUrl,
   duration,
@@ -9,21 +10,24 @@ import {
   pathFrom,
   section,
   timeout,
-  token,
   wholeNumber,
   written,
 } from "../shared/config/values.js";
 import { LOG_LEVELS } from "../shared/log.js";
-import { withoutPort } from "../shared/match/url.js";
-import { isLoopback } from "../shared/source/addresses.js";
+import { type ServerTls, trustingAlso } from "../shared/tls.js";
+import { AGENT_CREDENTIALS, acceptedTokens, certificateNames, jwtSettings } from "./access/settings.js";
 import { downstreamSettings } from "./cascade/settings.js";
+import { checkTogether } from "./config-checks.js";
+import { Limits } from "./limits.js";
 import { ListLimits } from "./lists/limits.js";
 import { hostIndexSchema, MetadataSettings } from "./metadata/settings.js";
 
 function tenant(folder: string) {
   return section({
     name,
-    token,
+    token: acceptedTokens.optional(),
+    certificate: certificateNames.optional(),
+    jwt: jwtSettings(folder).optional(),
     hosts: z.array(hostName).min(1).optional(),
     "host-index": hostIndexSchema(folder).optional(),
     origin: baseUrl("http", "https").optional(),
@@ -36,9 +40,13 @@ function tenant(folder: string) {
 }
 
 function settings(folder: string) {
+  const certificate = certificateFile(folder).optional();
   return section({
     "cdn-id": written("a CDN provider ID such as AS64500:0", (text) => (/^[!-~]+$/.test(text) ? text : undefined)),
     listen: listenAddress.prefault("127.0.0.1:8007"),
+    tls: section({ cert: certificate, key: keyFile(folder).optional(), "client-ca": certificate, ca: certificate })
+      .superRefine(checkKeyPair)
+      .optional(),
     "behind-tls-proxy": flag.default(false),
     "public-url": baseUrl("http", "https").optional(),
     store: z
@@ -46,15 +54,17 @@ function settings(folder: string) {
       .refine((path) => !path.includes("://"), "must be the path of a SQLite file")
       .pipe(pathFrom(folder))
       .prefault("./coordinator.db"),
-    operator: section({ listen: listenAddress, token: token.optional() }).optional(),
+    operator: section({ listen: listenAddress, token: acceptedTokens.optional() }).optional(),
     agents: section({
-      token,
+      ...AGENT_CREDENTIALS,
       grace: timeout.prefault("5s"),
       "no-node-timeout": duration.prefault("5m"),
       "log-retention": duration.prefault("7d"),
     }),
     "allow-private-origins": flag.default(false),
     staleresourcetime: duration.refine((ms) => ms >= 1000, "must be at least 1s").prefault("24h"),
+    "audit-log": pathFrom(folder).optional(),
+    limits: Limits.prefault({}),
     lists: ListLimits.prefault({}),
     metadata: MetadataSettings.prefault({}),
     tenants: z.array(tenant(folder)).min(1),
@@ -63,45 +73,25 @@ function settings(folder: string) {
 }
 
 export type CoordinatorOptions = z.input<ReturnType<typeof settings>>;
-export type CoordinatorConfig = z.output<ReturnType<typeof settings>>;
+type Settings = z.output<ReturnType<typeof settings>>;
 
-function checkTogether(config: CoordinatorConfig, context: z.RefinementCtx): void {
-  const fault = (path: PropertyKey[], message: string) => context.addIssue({ code: "custom", path, message });
-  const owners = new Map([[`token ${config.agents.token}`, "agents.token"]]);
-  const claim = (what: string, owner: string, path: PropertyKey[], message: string) => {
-    const first = owners.get(what) ?? owner;
-    if (first === owner) owners.set(what, owner);
-    else fault(path, `${message} ${first}`);
-  };
+/** `trusted` is the authorities for outgoing requests, where they are not just the usual ones. */
+export type CoordinatorConfig = Settings & { trusted?: string };
 
-  const { operator } = config;
-  if (operator?.token) claim(`token ${operator.token}`, "operator.token", ["operator", "token"], "must differ from");
-  for (const [place, { name, token, hosts = [], downstream }] of config.tenants.entries()) {
-    const [owner, at] = [`tenants[${place}]`, ["tenants", place]];
-    claim(`name ${name}`, owner, [...at, "name"], `"${name}" is also the name of`);
-    claim(`token ${token}`, `${owner}.token`, [...at, "token"], "must differ from");
-    // nginx leaves the port out of its keys, so a host name has one owner, whatever the port.
-    for (const host of hosts.map(withoutPort))
-      claim(`host ${host}`, owner, [...at, "hosts"], `"${host}" is also a host of`);
-    for (const [entry, { url, token, cert }] of downstream.entries()) {
-      const [other, path] = [`${owner}.downstream[${entry}]`, [...at, "downstream", entry]];
-      claim(`dcdn ${name} ${url}`, other, [...path, "url"], "is also the URL of");
-      // A dCDN tells uCDNs apart by their credentials alone, so one tenant's regex would reach the other's hosts.
-      claim(`account ${url} ${token} ${cert}`, owner, path, "must have other credentials at this dCDN than");
-    }
-  }
+function withTrust(config: Settings): CoordinatorConfig {
+  const trusted = trustingAlso(config.tls?.ca);
+  for (const { downstream, "host-index": index } of config.tenants)
+    for (const peer of index ? [index, ...downstream] : downstream) peer.ca ??= trusted;
+  return { ...config, trusted };
+}
 
-  if (operator && !operator.token && !isLoopback(operator.listen.host)) {
-    fault(["operator", "token"], "is needed when operator.listen is not a loopback address");
-  }
-  const advice =
-    "is not a loopback address, so tokens would cross the network in the clear. Put a proxy that terminates TLS in front, and set behind-tls-proxy: true";
-  if (config["behind-tls-proxy"]) return;
-  if (!isLoopback(config.listen.host)) fault(["listen"], advice);
-  if (operator && !isLoopback(operator.listen.host)) fault(["operator", "listen"], advice);
+export function listenerTls({ tls }: CoordinatorConfig): ServerTls | undefined {
+  return tls?.cert && tls.key ? { cert: tls.cert, key: tls.key, "client-ca": tls["client-ca"] } : undefined;
 }
 
 /** `folder` is where relative paths start. */
 export function coordinatorSchema(folder: string) {
-  return settings(folder).superRefine(checkTogether, { when: ({ issues }) => issues.length === 0 });
+  return settings(folder)
+    .superRefine(checkTogether, { when: ({ issues }) => issues.length === 0 })
+    .transform(withTrust);
 }

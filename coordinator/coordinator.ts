@@ -2,9 +2,13 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { FastifyInstance } from "fastify";
 import type { ListenAddress } from "../shared/config/values.js";
 import { listen, stopListening } from "../shared/listen.js";
-import { createLog } from "../shared/log.js";
+import { createLog, type Log } from "../shared/log.js";
+import { Slots } from "../shared/slots.js";
 import { Teardown } from "../shared/teardown.js";
+import { renewCertificate } from "../shared/tls.js";
 import { hasEnded } from "../shared/trigger/trigger.js";
+import { Audit } from "./access/audit.js";
+import { Gate } from "./access/gate.js";
 import { capabilitiesRoute } from "./api/capabilities.js";
 import { addOpenApi } from "./api/openapi.js";
 import { Problem } from "./api/problem.js";
@@ -14,12 +18,13 @@ import { addUcdnRoutes } from "./api/ucdn.js";
 import { v1Routes } from "./api/v1.js";
 import { v2Routes } from "./api/v2.js";
 import { Waiting } from "./api/waiting.js";
-import type { CoordinatorConfig } from "./config.js";
+import { type CoordinatorConfig, listenerTls } from "./config.js";
 import { operatorRoutes } from "./console/api.js";
-import { Credentials } from "./credentials.js";
+import { guardOperator } from "./console/guard.js";
 import { Fleet } from "./fleet/fleet.js";
-import { acceptAgents } from "./fleet/gateway.js";
+import { Gateway } from "./fleet/gateway.js";
 import { JobLog } from "./fleet/job-log.js";
+import { prepareReload } from "./reload.js";
 import { Scheduler } from "./scheduler/scheduler.js";
 import { Store } from "./store/store.js";
 import { Tenants } from "./tenants.js";
@@ -32,6 +37,12 @@ export interface Coordinator {
   close(): Promise<void>;
 }
 
+export interface RunningCoordinator extends Coordinator {
+  readonly log: Log;
+  /** Throws `ConfigError`, and then has changed nothing. */
+  reload(config: CoordinatorConfig): Promise<void>;
+}
+
 /** Time for the answers that are ready to leave, before their connections are closed. */
 const LAST_ANSWERS_MS = 20;
 
@@ -41,9 +52,12 @@ async function serve(app: FastifyInstance, address: ListenAddress, key: string, 
   return listen(app.server, address, key);
 }
 
-export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> {
+export function runCoordinator(config: CoordinatorConfig): Promise<RunningCoordinator> {
   const log = createLog(config["log-level"] ?? "warn", { cdn: config["cdn-id"] });
   return Teardown.guard(async (teardown) => {
+    const audit = new Audit(log);
+    audit.open(config["audit-log"]);
+    teardown.add(() => audit.open(undefined));
     const store = await Store.open(config.store);
     teardown.add(() => store.close());
     store.on("trigger", ({ id, tenant, action, state, totals }, before) => {
@@ -71,35 +85,61 @@ export function runCoordinator(config: CoordinatorConfig): Promise<Coordinator> 
     await fleet.start(scheduler);
     await scheduler.resume();
 
-    let operatorUrl: string | undefined;
-    if (config.operator) {
-      const operator = createApp(log);
-      operatorRoutes(operator, config.operator.token, store, fleet.roster, tenants);
-      operatorUrl = await serve(operator, config.operator.listen, "operator.listen", teardown);
+    const gate = new Gate(config);
+    const operatorTls = () => {
+      const tls = listenerTls(config);
+      // A browser would ask its user to pick a certificate.
+      return tls && { ...tls, "client-ca": undefined };
+    };
+    const operator = config.operator && createApp(config.limits, operatorTls(), log);
+    if (operator) {
+      guardOperator(operator, gate);
+      operatorRoutes(operator, store, fleet.roster, tenants);
     }
+    const operatorUrl =
+      operator && config.operator && (await serve(operator, config.operator.listen, "operator.listen", teardown));
 
-    const app = createApp(log);
+    const app = createApp(config.limits, listenerTls(config), log);
+    app.server.prependListener("secureConnection", (socket) => gate.certificates.greet(socket));
     const waiting = new Waiting(store);
     const services = { scheduler, resources: new Resources(config, store, waiting) };
     const routes = [...v2Routes(services), ...v1Routes(services), capabilitiesRoute(services.resources, fleet.roster)];
-    const names = new Credentials(config.tenants.map(({ token, name }) => [token, name]));
-    addUcdnRoutes(app, ({ headers }) => tenants.named(names.holderOf(headers.authorization) ?? ""), routes);
+    addUcdnRoutes(app, { gate, tenants, audit }, routes);
     addOpenApi(app, services.resources, routes);
     app.get("/health", async () => {
       if (!(await store.isWritable())) throw new Problem(503, "the store cannot be written");
       return { status: "ok" };
     });
-    const disconnectAgents = acceptAgents(app.server, new Credentials([[config.agents.token, true]]), fleet, log);
+    const gateway = new Gateway(app.server, gate, fleet, log);
     const url = await serve(app, config.listen, "listen", teardown);
     teardown.add(async () => {
       // The fleet is closed first, so that the nodes stay on record as connected, and are waited for after a restart.
       fleet.close();
-      disconnectAgents();
+      gateway.close();
       waiting.close();
       await sleep(LAST_ANSWERS_MS);
     });
 
+    const reloads = new Slots(1);
+    let isClosing = false;
+    const reload = async (next: CoordinatorConfig) => {
+      if (isClosing) throw new Error("the coordinator is stopping");
+      const adopt = prepareReload(config, next, log);
+      audit.open(next["audit-log"]);
+      adopt();
+      renewCertificate(app.server, listenerTls(config));
+      if (operator) renewCertificate(operator.server, operatorTls());
+      gate.reload();
+      await gateway.recheck();
+      await tenants.reload();
+      audit.record({ event: "reload", by: "operator" });
+    };
+    teardown.add(() => {
+      isClosing = true;
+      return reloads.run(async () => {});
+    });
+
     log.info({ url, operatorUrl }, "started");
-    return { url, operatorUrl, close: () => teardown.run() };
+    return { url, operatorUrl, log, reload: (next) => reloads.run(() => reload(next)), close: () => teardown.run() };
   });
 }

@@ -11,6 +11,7 @@ import type { CoordinatorConfig } from "./config.js";
 import { Catalogue } from "./metadata/catalogue.js";
 import { MetadataFetcher } from "./metadata/fetcher.js";
 import { allot } from "./metadata/ownership.js";
+import type { HostIndexSettings } from "./metadata/settings.js";
 import type { Tree } from "./metadata/tree.js";
 import type { Store } from "./store/store.js";
 import { type Tenant, tenantOf } from "./tenant.js";
@@ -31,7 +32,7 @@ async function within(ms: number, work: Promise<unknown>): Promise<void> {
 export class Tenants extends EventEmitter<{ change: [] }> {
   #tenants = new Map<string, { tenant: Tenant; tree: Tree | undefined }>();
   #owners = new Map<string, string>();
-  readonly #catalogues = new Map<string, Catalogue>();
+  #catalogues = new Map<string, Catalogue>();
   readonly #turns = new Slots(1);
   #started = false;
 
@@ -44,15 +45,23 @@ export class Tenants extends EventEmitter<{ change: [] }> {
   }
 
   async start(): Promise<void> {
-    const outgoing = { allowPrivate: this.config["allow-private-origins"] };
+    this.#owners = await this.store.read.metadata.claims();
+    await this.reload();
+  }
+
+  /** Takes up the tenants of the configuration as it is now. */
+  async reload(): Promise<void> {
+    const old = new Map(this.#catalogues);
+    const opened = new Map<string, Catalogue>();
     for (const { name, origin, "host-index": index } of this.config.tenants) {
       if (!index) continue;
-      const fetcher = new MetadataFetcher(index, this.config.metadata, outgoing);
-      const catalogue = new Catalogue({ name, origin }, fetcher, this.store, () => this.#allot(), this.log);
-      this.#catalogues.set(name, catalogue);
-      await catalogue.open();
+      const before = old.get(name);
+      const isSame = before && before.tenant.origin === origin && isDeepStrictEqual(before.fetcher.index, index);
+      if (isSame) old.delete(name);
+      opened.set(name, isSame ? before : await this.#open({ name, origin }, index));
     }
-    this.#owners = await this.store.read.metadata.claims();
+    this.#catalogues = opened;
+    await Promise.all([...old.values()].map((catalogue) => catalogue.close()));
     // Where two indexes name a new host at once, the order of the tenants should decide, and not their servers' speed.
     await within(PATIENCE_MS, Promise.all([...this.#catalogues.values()].map((one) => one.refreshIfDue())));
     this.#started = true;
@@ -71,6 +80,7 @@ export class Tenants extends EventEmitter<{ change: [] }> {
     return {
       tenants: this.all.map(({ delivery }) => delivery),
       allowPrivateOrigins: this.config["allow-private-origins"],
+      ca: this.config.tls?.ca,
     };
   }
 
@@ -133,12 +143,19 @@ export class Tenants extends EventEmitter<{ change: [] }> {
       : { code: "emeta", cause: `none of this uCDN's metadata comes from ${host}` };
   }
 
+  async #open(tenant: Catalogue["tenant"], index: HostIndexSettings): Promise<Catalogue> {
+    const fetcher = new MetadataFetcher(index, this.config.metadata, () => this.config["allow-private-origins"]);
+    const catalogue = new Catalogue(tenant, fetcher, this.store, () => this.#allot(), this.log);
+    await catalogue.open();
+    return catalogue;
+  }
+
   #allot(): Promise<void> {
     return this.#turns.run(async () => {
       if (!this.#started) return;
       const configured = this.config.tenants.map((settings) => {
         const catalogue = this.#catalogues.get(settings.name);
-        return { settings, tree: catalogue && (catalogue.tree ?? UNREAD) };
+        return { settings, tree: settings["host-index"] && (catalogue?.tree ?? UNREAD) };
       });
       const claimants = configured.map(({ settings: { name, hosts }, tree }) => {
         return { name, configured: hosts, indexed: tree && [...tree.hosts.keys()], incomplete: !!tree?.incomplete };

@@ -1,4 +1,29 @@
-export function nestsDeeperThan(value: unknown, depth: number): boolean {
-  if (typeof value !== "object" || value === null) return false;
-  return depth === 0 || Object.values(value).some((item) => nestsDeeperThan(item, depth - 1));
+export interface JsonShape {
+  depth: number;
+  /** At most one too many for each empty array or object. */
+  values: number;
+  /** The most items in one array or object. */
+  widest: number;
+}
+
+/** Measures JSON text without building it, which may take thirty times its size. It need not be valid. */
+export function shapeOf(text: string): JsonShape {
+  const shape = { depth: 0, values: 1, widest: 0 };
+  /** The items so far in each array or object that is open. Past this depth they share one count. */
+  const items = new Uint32Array(1024);
+  for (let [at, depth] = [0, 0]; at < text.length; at++) {
+    const char = text[at];
+    if (char === '"') {
+      for (at++; at < text.length && text[at] !== '"'; at++) if (text[at] === "\\") at++;
+    } else if (char === "]" || char === "}") {
+      depth = Math.max(depth - 1, 0);
+    } else if (char === "," || char === "[" || char === "{") {
+      if (char !== ",") shape.depth = Math.max(shape.depth, ++depth);
+      const level = Math.min(depth, items.length - 1);
+      items[level] = char === "," ? (items[level] ?? 0) + 1 : 1;
+      shape.widest = Math.max(shape.widest, items[level] ?? 0);
+      shape.values++;
+    }
+  }
+  return shape;
 }

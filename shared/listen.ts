@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import type { Server } from "node:http";
-import type { AddressInfo } from "node:net";
+import type { AddressInfo, Socket } from "node:net";
+import { Server as TlsServer } from "node:tls";
 import { ConfigError, type ListenAddress } from "./config/values.js";
 import { codeOf, messageOf } from "./errors.js";
 
@@ -10,8 +11,19 @@ const ADVICE: Record<string, string> = {
   EACCES: "this user may not use the port. Choose one above 1023, or grant CAP_NET_BIND_SERVICE.",
 };
 
+/** A server does not close the connections that are still in their TLS handshake. */
+const connections = new WeakMap<Server, Set<Socket>>();
+
+function trackConnections(server: Server): void {
+  const open = new Set<Socket>();
+  connections.set(server, open);
+  server.on("connection", (socket) => open.add(socket.once("close", () => open.delete(socket))));
+}
+
 /** Binds a server and gives its base URL. `key` is the setting that an error names. */
 export async function listen(server: Server, address: ListenAddress, key: string): Promise<string> {
+  const scheme = server instanceof TlsServer ? "https" : "http";
+  if (scheme === "https") trackConnections(server);
   try {
     await once(server.listen({ ...address, backlog: 4096 }), "listening");
   } catch (error) {
@@ -19,12 +31,13 @@ export async function listen(server: Server, address: ListenAddress, key: string
     throw new ConfigError(`${key}: cannot listen on ${address.host}:${address.port}: ${cause}`);
   }
   const bound = server.address() as AddressInfo;
-  return `http://${bound.family === "IPv6" ? `[${bound.address}]` : bound.address}:${bound.port}`;
+  return `${scheme}://${bound.family === "IPv6" ? `[${bound.address}]` : bound.address}:${bound.port}`;
 }
 
 export function stopListening(server: Server): Promise<void> {
   return new Promise((resolve) => {
     server.close(() => resolve());
     server.closeAllConnections();
+    for (const socket of connections.get(server) ?? []) socket.destroy();
   });
 }

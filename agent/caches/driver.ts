@@ -1,3 +1,4 @@
+import type { Server } from "node:http";
 import type { Delivery } from "../../shared/link/messages.js";
 import type { Removing } from "../index/recent.js";
 import type { Cache } from "./cache.js";
@@ -11,6 +12,7 @@ export interface Driver extends Cache {
   readonly ignoresPort?: boolean;
   /** Where it serves clients, if it listens for itself. */
   readonly url?: string;
+  readonly server?: Server;
   /** The most body bytes that it can hold, if that is known. */
   readonly capacity?: number;
   /** What is wrong with its set-up, while something is. */

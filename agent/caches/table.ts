@@ -24,6 +24,7 @@ export function createCache({ cache, "data-dir": dataDir }: AgentConfig, context
         {
           folder: join(dataDir, "cache"),
           listen: cache.listen,
+          tls: cache.tls,
           maxSize: cache["max-size"],
           clientHeaders: cache["client-headers"],
         },

@@ -1,6 +1,6 @@
 import { WebSocket } from "ws";
 import { backoff } from "../../shared/backoff.js";
-import { messageOf } from "../../shared/errors.js";
+import { codeOf, messageOf } from "../../shared/errors.js";
 import {
   type AgentMessage,
   type CoordinatorMessage,
@@ -9,6 +9,8 @@ import {
   SILENT_HEARTBEATS,
 } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
+import { TLS_POLICY } from "../../shared/tls.js";
+import type { AgentConfig } from "../config.js";
 
 /** Sends on one connection, and does nothing once that has closed. */
 export type Send = (message: AgentMessage) => void;
@@ -40,17 +42,20 @@ export class Dialler {
   #closed = false;
 
   constructor(
-    readonly urls: readonly string[],
-    readonly token: string,
+    /** Read at each dial, so it may change. */
+    readonly config: Pick<AgentConfig, "coordinator" | "token" | "tls">,
     readonly peer: Peer,
     readonly log: Log,
   ) {}
 
   dial(): void {
     if (this.#closed) return;
-    const url = this.urls[this.#dialled++ % this.urls.length] ?? "";
-    const headers = { authorization: `Bearer ${this.token}` };
+    const { coordinator: urls, token, tls } = this.config;
+    const url = urls[this.#dialled++ % urls.length] ?? "";
+    const headers = token ? { authorization: `Bearer ${token}` } : undefined;
     const socket = new WebSocket(url, {
+      ...TLS_POLICY,
+      ...tls,
       headers,
       handshakeTimeout: HANDSHAKE_MS,
       perMessageDeflate: false,
@@ -107,10 +112,15 @@ export class Dialler {
     });
     socket.on("unexpected-response", (_, { statusCode }) => {
       const advice =
-        statusCode === 401 ? "token must be the coordinator's agents.token" : "the URL should end in /agents";
+        statusCode === 401
+          ? `${token ? "token" : "tls.cert"} must be one that the coordinator accepts under agents`
+          : "the URL should end in /agents";
       drop(`it answered ${statusCode}${statusCode === 401 || statusCode === 404 ? `: ${advice}` : ""}`);
     });
-    socket.on("error", (error) => drop(messageOf(error)));
+    socket.on("error", (error) => {
+      const isUntrusted = /CERT_IN_CHAIN|SELF_SIGNED|UNABLE_TO_(?:GET|VERIFY)/.test(codeOf(error) ?? "");
+      drop(`${messageOf(error)}${isUntrusted ? ": set tls.ca to the authority of the coordinator's certificate" : ""}`);
+    });
     socket.on("close", (code, reason) => {
       clearInterval(watchdog);
       this.peer.closed(code === REFUSED);
@@ -133,7 +143,7 @@ export class Dialler {
     if (this.#closed) return;
     if (trouble !== this.trouble) this.log.warn({ cause: trouble }, "no connection to the coordinator; trying again");
     this.trouble = trouble;
-    const round = Math.floor(this.#failures++ / this.urls.length);
+    const round = Math.floor(this.#failures++ / this.config.coordinator.length);
     this.#retry = setTimeout(() => this.dial(), backoff(round, 100, LONGEST_PAUSE_MS));
   }
 }

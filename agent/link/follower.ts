@@ -7,6 +7,7 @@ import {
   type Welcome,
 } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
+import { withoutPort } from "../../shared/match/url.js";
 import type { Driver } from "../caches/driver.js";
 import type { AgentConfig } from "../config.js";
 import type { CacheIndex } from "../index/cache-index.js";
@@ -24,6 +25,7 @@ export class Follower implements Peer {
   readonly #dialler: Dialler;
   readonly #runner: JobRunner;
   #welcome: Welcome | undefined;
+  #owners: { of: Delivery; byHost: Map<string, string> } | undefined;
   #caughtUp: boolean | undefined;
   #status: { send: Send; last?: string } | undefined;
   /** The jobs that are waiting for a lease, by position. */
@@ -37,7 +39,7 @@ export class Follower implements Peer {
     readonly configure: (delivery: Delivery) => void,
     log: Log,
   ) {
-    this.#dialler = new Dialler(config.coordinator, config.token, this, log);
+    this.#dialler = new Dialler(config, this, log);
     this.#runner = new JobRunner(cache, index, config, log, () => this.#sendStatus());
   }
 
@@ -99,7 +101,7 @@ export class Follower implements Peer {
         this.#status = { send };
         return this.#sendStatus();
       case "job":
-        return this.#take(message, send);
+        return this.#take(this.#withinTenant(message), send);
       case "delivery":
         return this.#deliver(message);
       case "caught-up":
@@ -123,12 +125,26 @@ export class Follower implements Peer {
   }
 
   /** It is on disk before any later job is reported, so a restart does not bring the old metadata back. */
-  async #deliver({ tenants: changed, kept, allowPrivateOrigins }: Delivery & { kept: string[] }): Promise<void> {
+  async #deliver({ tenants: changed, kept, allowPrivateOrigins, ca }: Delivery & { kept: string[] }): Promise<void> {
     if (!this.#welcome) throw new Error("the coordinator has sent metadata before its welcome");
     const tenants = [...this.#welcome.delivery.tenants.filter(({ name }) => kept.includes(name)), ...changed];
-    this.#welcome.delivery = { tenants, allowPrivateOrigins };
+    this.#welcome.delivery = { tenants, allowPrivateOrigins, ca };
     this.configure(this.#welcome.delivery);
     await this.index.thread.call("deliver", this.#welcome.delivery);
+  }
+
+  /** A job may be older than a host's move to another tenant, whose objects it must leave alone. */
+  #withinTenant(job: Job): Job {
+    const delivery = this.#welcome?.delivery;
+    if (!delivery) throw new Error("the coordinator has sent a job before its welcome");
+    if (this.#owners?.of !== delivery) {
+      const hosts = delivery.tenants.flatMap(({ name, hosts }) =>
+        hosts.map((host) => [withoutPort(host), name] as const),
+      );
+      this.#owners = { of: delivery, byHost: new Map(hosts) };
+    }
+    const { byHost } = this.#owners;
+    return { ...job, hosts: job.hosts.filter((host) => (byHost.get(withoutPort(host)) ?? job.tenant) === job.tenant) };
   }
 
   #take(job: Job, send: Send): void {

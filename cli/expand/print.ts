@@ -11,7 +11,7 @@ import { NO_HOST, placeOf } from "./place.js";
 /** Prints URLs to stdout and faults to stderr. Gives whether there were no faults. */
 export async function printExpansion(list: string, type: ListType, base: string | undefined): Promise<boolean> {
   // The requests are the user's own, so they may go wherever the user can.
-  const client = new SourceClient(true);
+  const client = new SourceClient(() => ({ allowPrivate: true }));
   const { url, source } = await placeOf(
     list,
     base,

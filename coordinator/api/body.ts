@@ -1,9 +1,8 @@
 import { messageOf, quote } from "../../shared/errors.js";
-import { nestsDeeperThan } from "../../shared/json.js";
+import { shapeOf } from "../../shared/json.js";
 import { decodeText } from "../../shared/text.js";
+import { type Limits, overLimit, USE_LISTS } from "../limits.js";
 import { Problem } from "./problem.js";
-
-const DEEPEST = 64;
 
 export function unsupportedMediaType(header: string | undefined, wanted: string[]): Problem {
   const fault =
@@ -11,9 +10,20 @@ export function unsupportedMediaType(header: string | undefined, wanted: string[
   return new Problem(415, `${fault}; send "${wanted.join('" or "')}"`, { "accept-post": wanted.join(", ") });
 }
 
-export function readJson(body: unknown): object {
+function checkShape(text: string, limits: Limits): void {
+  const { depth, values, widest } = shapeOf(text);
+  if (depth > limits["max-nesting"]) throw new Problem(400, overLimit("the body nests more", limits, "max-nesting"));
+  const key = limits["max-specs"] > limits["max-urls"] ? "max-specs" : "max-urls";
+  if (widest > Math.max(limits[key], limits["max-labels"]))
+    throw new Problem(413, overLimit("an array has more items", limits, key) + USE_LISTS);
+  if (values > limits["max-json-values"])
+    throw new Problem(413, overLimit("the body has more values", limits, "max-json-values") + USE_LISTS);
+}
+
+export function readJson(body: unknown, limits: Limits): object {
   const text = Buffer.isBuffer(body) ? decodeText(body) : "";
   if (text.trim() === "") throw new Problem(400, "the body is empty, where JSON was expected");
+  checkShape(text, limits);
   let value: unknown;
   try {
     value = JSON.parse(text);
@@ -22,6 +32,5 @@ export function readJson(body: unknown): object {
   }
   if (typeof value !== "object" || value === null || Array.isArray(value))
     throw new Problem(400, "the body must be a JSON object");
-  if (nestsDeeperThan(value, DEEPEST)) throw new Problem(400, `the body nests more than ${DEEPEST} deep`);
   return value;
 }

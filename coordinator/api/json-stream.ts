@@ -7,18 +7,26 @@ export class LazyArray {
   constructor(readonly pieces: () => AsyncIterable<string> | Iterable<string>) {}
 }
 
+/** An array whose items are written one at a time, and may have lazy arrays themselves. */
+export class LazyItems {
+  constructor(readonly items: () => AsyncIterable<unknown> | Iterable<unknown>) {}
+}
+
 /** The JSON of a value in which some arrays are lazy. */
 export async function* jsonPieces(value: unknown): AsyncGenerator<string> {
   const mark = randomUUID();
-  const arrays: LazyArray[] = [];
-  const text = JSON.stringify(value, (_, item) => (item instanceof LazyArray ? arrays.push(item) && mark : item));
+  const arrays: (LazyArray | LazyItems)[] = [];
+  const text = JSON.stringify(value, (_, item) =>
+    item instanceof LazyArray || item instanceof LazyItems ? arrays.push(item) && mark : item,
+  );
   for (const [place, between] of text.split(`"${mark}"`).entries()) {
     yield between;
     const array = arrays[place];
     if (!array) return;
     let separator = "[";
-    for await (const piece of array.pieces()) {
-      yield separator + piece;
+    for await (const piece of array instanceof LazyArray ? array.pieces() : array.items()) {
+      yield array instanceof LazyArray ? separator + piece : separator;
+      if (array instanceof LazyItems) yield* jsonPieces(piece);
       separator = ",";
       // The store answers without I/O, so nothing else would get a turn.
       await nextTurn();

@@ -7,7 +7,7 @@ import { namedTargets } from "../scheduler/cutter.js";
 import type { Objects } from "../store/objects.js";
 import { inPieces } from "../store/schema.js";
 import type { Trigger } from "../store/trigger.js";
-import { LazyArray } from "./json-stream.js";
+import { LazyArray, LazyItems } from "./json-stream.js";
 import type { Version } from "./validators.js";
 
 /** Without `?status=extended`, an error lists no more objects than this. */
@@ -56,6 +56,11 @@ export async function showTrigger(
       return urls;
     },
   });
+  // Each error repeats its specs, so together they may be many times the size of the trigger.
+  for (const key of trigger.errors.length > 1 ? ["errors", "errors.v2"] : []) {
+    const errors = shown[key];
+    if (Array.isArray(errors)) shown[key] = new LazyItems(() => errors);
+  }
   if (!extended) return shown;
   const all = () => (trigger.expansion === "none" ? namedObjects(trigger, document) : objects.expanded(trigger.seq));
   return { ...shown, objects: new LazyArray(all) };

@@ -10,7 +10,7 @@ import type { Filter } from "../store/collections.js";
 import type { Store } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Member } from "../store/triggers.js";
-import { jsonPieces, jsonStream, LazyArray } from "./json-stream.js";
+import { jsonStream, LazyArray, LazyItems } from "./json-stream.js";
 import { Problem } from "./problem.js";
 import { POLL_S, showTrigger, versionOf } from "./representation.js";
 import type { Call } from "./ucdn.js";
@@ -53,7 +53,7 @@ export class Resources {
 
   /** The base of every URL that is handed out. */
   base({ request }: Pick<Call, "request">): string {
-    const scheme = this.config["behind-tls-proxy"] ? "https" : "http";
+    const scheme = this.config["behind-tls-proxy"] || this.config.tls?.cert ? "https" : "http";
     const base = this.config["public-url"] ?? URL.parse(`${scheme}://${request.headers.host ?? ""}`)?.origin;
     if (!base) throw new Problem(400, "the Host header is missing, or names no host");
     return base;
@@ -132,12 +132,12 @@ export class Resources {
   }
 
   /** A collection's URLs, and then the triggers at those URLs, less any that have been deleted in between. */
-  members(call: Call, filter: Filter): { urls: LazyArray; triggers: LazyArray } {
+  members(call: Call, filter: Filter): { urls: LazyArray; triggers: LazyItems } {
     const base = this.base(call);
     const listed: number[] = [];
     return {
       urls: new LazyArray(() => this.#urls(call, base, filter, listed)),
-      triggers: new LazyArray(() => this.#embedded(listed)),
+      triggers: new LazyItems(() => this.#embedded(listed)),
     };
   }
 
@@ -158,21 +158,12 @@ export class Resources {
     }
   }
 
-  async *#embedded(seqs: number[]): AsyncGenerator<string> {
+  async *#embedded(seqs: number[]): AsyncGenerator<JsonObject> {
     const { read } = this.store;
     for (const seq of seqs) {
       const [[trigger], document] = await Promise.all([read.triggers.get([seq]), read.triggers.document(seq)]);
       if (!trigger || !document) continue;
-      const shown = await showTrigger(
-        read.objects,
-        this.config["cdn-id"],
-        await withHold(read, trigger),
-        document,
-        false,
-      );
-      let text = "";
-      for await (const piece of jsonPieces(shown)) text += piece;
-      yield text;
+      yield showTrigger(read.objects, this.config["cdn-id"], await withHold(read, trigger), document, false);
     }
   }
 
@@ -185,7 +176,7 @@ export class Resources {
     const document = known ?? (await this.store.read.triggers.document(trigger.seq));
     if (!document) throw noSuchTrigger(trigger.id);
     const shown = await showTrigger(this.store.read.objects, this.config["cdn-id"], trigger, document, extended);
-    const isLazy = extended || trigger.errors.some(({ objects }) => objects);
+    const isLazy = extended || trigger.errors.length > 1 || trigger.errors.some(({ objects }) => objects);
     return reply
       .type(DIALECTS[trigger.dialect].mediaType)
       .send(isLazy ? jsonStream(shown) : Buffer.from(JSON.stringify(shown)));

@@ -2,10 +2,12 @@ import { type FastifyError, type FastifyInstance, fastify } from "fastify";
 import { MalformedTrigger } from "../../shared/dialects/dialect.js";
 import { quote } from "../../shared/errors.js";
 import type { Log } from "../../shared/log.js";
+import { createServer, type ServerTls } from "../../shared/tls.js";
+import { KeysUnavailable } from "../access/jwt.js";
+import { type Limits, overLimit, USE_LISTS } from "../limits.js";
 import { Denial } from "../scheduler/denial.js";
-import { Problem, sendProblem } from "./problem.js";
+import { Problem, sendProblem, writeProblem } from "./problem.js";
 
-const LARGEST_BODY = 32 * 2 ** 20;
 const DENIALS: Record<Denial["kind"], number> = {
   absent: 404,
   malformed: 400,
@@ -13,17 +15,48 @@ const DENIALS: Record<Denial["kind"], number> = {
   conflict: 409,
   outdated: 412,
   "key-reused": 422,
+  "too-large": 413,
+  "too-many": 429,
   unsupported: 501,
 };
+const HEADERS_MS = 20_000;
+/** Longer than load balancers commonly keep an idle connection. */
+const KEEP_ALIVE_MS = 72_000;
 const METHODS = ["GET", "HEAD", "POST", "DELETE"] as const;
 
 /** A Fastify instance on which every error is a problem document, and bodies arrive as bytes. */
-export function createApp(log: Log): FastifyInstance {
+export function createApp(limits: Limits, tls: ServerTls | undefined, log: Log): FastifyInstance {
+  const patience = limits["client-timeout"];
+  const timing = {
+    requestTimeout: patience,
+    headersTimeout: Math.min(patience, HEADERS_MS),
+    connectionsCheckingInterval: Math.ceil(Math.min(patience / 4, 1000)),
+    keepAliveTimeout: KEEP_ALIVE_MS,
+  };
   const app = fastify({
-    bodyLimit: LARGEST_BODY,
-    requestTimeout: 120_000,
+    serverFactory: (handler) => createServer(tls, handler, timing),
+    bodyLimit: limits["max-body-size"],
+    clientErrorHandler(error, socket) {
+      if (error.code === "ERR_HTTP_REQUEST_TIMEOUT")
+        return writeProblem(
+          socket,
+          408,
+          `the request has not arrived within limits.client-timeout (${patience / 1000}s)`,
+        );
+      if (error.code === "HPE_HEADER_OVERFLOW") return writeProblem(socket, 431, "the headers are too large");
+      return error.code?.startsWith("HPE_")
+        ? writeProblem(socket, 400, "the request is not HTTP/1.1")
+        : socket.destroy();
+    },
     routerOptions: { ignoreTrailingSlash: true, maxParamLength: 400 },
     frameworkErrors: (error, _, reply) => sendProblem(reply, new Problem(400, error.message)),
+  });
+  app.server.maxConnections = limits["max-connections"];
+  app.addHook("onSend", (_, reply, payload, done) => {
+    // A client that stops reading. This starts only now, since a request may have asked to wait.
+    reply.raw.setTimeout(patience, () => reply.raw.destroy());
+    if (tls) reply.header("strict-transport-security", "max-age=31536000");
+    done(null, payload);
   });
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", { parseAs: "buffer" }, (_, body, done) => done(null, body));
@@ -31,18 +64,28 @@ export function createApp(log: Log): FastifyInstance {
   app.setErrorHandler((error: FastifyError, request, reply) => {
     if (error instanceof Problem) return sendProblem(reply, error);
     if (error instanceof MalformedTrigger) return sendProblem(reply, new Problem(400, error.message));
-    if (error instanceof Denial) return sendProblem(reply, new Problem(DENIALS[error.kind], error.message));
+    const later = { "retry-after": "5" };
+    if (error instanceof Denial)
+      return sendProblem(
+        reply,
+        new Problem(DENIALS[error.kind], error.message, error.kind === "too-many" ? later : {}),
+      );
+    if (error instanceof KeysUnavailable) {
+      log.warn({ cause: error.message }, "a tenant's jwt.keys cannot be fetched");
+      return sendProblem(
+        reply,
+        new Problem(503, "the keys that the JWT must be checked against cannot be fetched", later),
+      );
+    }
     const status = error.statusCode ?? 500;
     if (status === 413)
       return sendProblem(
         reply,
-        new Problem(413, "the body is larger than 32 MiB; name long lists by content-objectlist"),
+        new Problem(413, overLimit("the body has more bytes", limits, "max-body-size") + USE_LISTS),
       );
     if (status < 500) return sendProblem(reply, new Problem(status, error.message));
     log.error({ err: error, method: request.method, route: request.routeOptions.url }, "a request has failed");
-    const unavailable = new Problem(503, "the store cannot be used at the moment; nothing was changed", {
-      "retry-after": "5",
-    });
+    const unavailable = new Problem(503, "the store cannot be used at the moment; nothing was changed", later);
     return sendProblem(
       reply,
       error.code?.startsWith("SQLITE_") ? unavailable : new Problem(500, "the coordinator's log has the cause"),

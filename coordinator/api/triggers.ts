@@ -4,10 +4,12 @@ import { DIALECTS, type DialectName, dialectsAt } from "../../shared/dialects/ta
 import { readChange, TriggerChange, v2 } from "../../shared/dialects/v2.js";
 import { canonicalMediaType } from "../../shared/media-type.js";
 import { hasEnded } from "../../shared/trigger/trigger.js";
+import { summaryOf } from "../access/audit.js";
+import { excessOf } from "../limits.js";
 import type { Scheduler } from "../scheduler/scheduler.js";
 import type { IdempotencyKey } from "../store/idempotency.js";
 import type { Trigger } from "../store/trigger.js";
-import { readJson, unsupportedMediaType } from "./body.js";
+import { unsupportedMediaType } from "./body.js";
 import { Problem } from "./problem.js";
 import { digestOf, versionOf } from "./representation.js";
 import { type Resources, urlOf } from "./resources.js";
@@ -62,8 +64,16 @@ export async function createTrigger(
 ): Promise<FastifyReply> {
   const { request, reply, tenant } = call;
   const reading = DIALECTS[dialect].read(body);
+  const excess = excessOf(reading, resources.config.limits);
+  if (excess) throw new Problem(413, excess);
   const base = resources.base(call);
   const created = await scheduler.create(tenant, dialect, reading, idempotencyKey(call, dialect, body));
+  if (created.isNew)
+    call.audit("create", {
+      trigger: created.trigger.id,
+      action: reading.action.slice(0, 100),
+      ...summaryOf(reading.request),
+    });
   const trigger = await resources.waiting.forTrigger(
     created.trigger,
     ({ state }) => hasEnded(state),
@@ -96,10 +106,12 @@ async function changeTrigger({ scheduler, resources }: Services, call: Call): Pr
   if (request.method === "PUT")
     throw new Problem(405, "a trigger is changed by POST", { allow: "GET, HEAD, POST, DELETE" });
   dialectOf(call, v2.endpoint);
-  const changed = await scheduler.change(tenant, name, {
-    ...readChange(readJson(request.body)),
-    expects: preconditions(call),
-  });
+  const { attributes, state } = readChange(call.json());
+  const changed = await scheduler.change(tenant, name, { attributes, state, expects: preconditions(call) });
+  const names = Object.keys(attributes)
+    .slice(0, 10)
+    .map((one) => one.slice(0, 100));
+  call.audit(state === "cancelled" ? "cancel" : "change", { trigger: name, attributes: names, state });
   const trigger = await resources.waiting.forTrigger(
     changed,
     ({ state }) => hasEnded(state),
@@ -140,6 +152,7 @@ export function triggerRoutes(services: Services, endpoint: Endpoint): Route[] {
       parameters: ["If-Match"],
       async handle(call) {
         await services.scheduler.delete(call.tenant, call.name, preconditions(call));
+        call.audit("delete", { trigger: call.name });
         return call.reply.code(204).send();
       },
     },

@@ -1,7 +1,13 @@
+import { Transform } from "node:stream";
 import type { FastifyInstance, FastifyReply, FastifyRequest } from "fastify";
 import type { z } from "zod";
+import type { Audit, AuditEntry } from "../access/audit.js";
+import type { Gate } from "../access/gate.js";
 import type { Tenant } from "../tenant.js";
-import { unauthorized } from "./problem.js";
+import type { Tenants } from "../tenants.js";
+import { readJson } from "./body.js";
+import { type Problem, unauthorized } from "./problem.js";
+import { Throttle } from "./throttle.js";
 
 /** An authenticated request. */
 export interface Call {
@@ -12,6 +18,10 @@ export interface Call {
   mediaType: string | undefined;
   /** The `:name` of its path. */
   name: string;
+  /** Its body, within the limits. Throws `Problem`. */
+  json(): object;
+  /** Enters what it has done in the audit log. */
+  audit(event: AuditEntry["event"], details: object): void;
 }
 
 /** Schemas by media type; empty for no body. */
@@ -30,30 +40,60 @@ export interface Route {
   handle(call: Call): Promise<FastifyReply>;
 }
 
+interface Admitted extends Pick<Call, "tenant" | "mediaType"> {
+  via: string;
+  take(bytes: number): Problem | undefined;
+}
+
 /** The credential alone decides the tenant, and is checked before a body is read. */
 export function addUcdnRoutes(
   app: FastifyInstance,
-  tenantOf: (request: FastifyRequest) => Tenant | undefined,
+  { gate, tenants, audit }: { gate: Gate; tenants: Tenants; audit: Audit },
   routes: Route[],
 ): void {
-  const admitted = new WeakMap<FastifyRequest, Pick<Call, "tenant" | "mediaType">>();
+  const { limits } = gate.config;
+  const throttle = new Throttle(limits);
+  const admitted = new WeakMap<FastifyRequest, Admitted>();
+  const callerOf = (request: FastifyRequest) => {
+    const caller = admitted.get(request);
+    if (!caller) throw new Error("the request has not been admitted");
+    return caller;
+  };
+
   for (const { method, url, handle } of routes) {
     app.route<{ Params: { name?: string } }>({
       // Fastify's own HEAD routes would give a 304 a Content-Length of 0.
       method: method === "GET" ? ["HEAD", "GET"] : method,
       url,
-      async onRequest(request) {
-        const { authorization, "content-type": mediaType } = request.headers;
-        const tenant = tenantOf(request);
-        if (!tenant) throw unauthorized(authorization, "a uCDN's");
-        admitted.set(request, { tenant, mediaType });
+      async onRequest(request, reply) {
+        const caller = await gate.admit(request.raw, "tenant");
+        if (caller.kind === "stranger") throw unauthorized(caller);
+        const tenant = tenants.named(caller.name);
+        if (!tenant) throw unauthorized({ refusal: "this uCDN is not set up yet", given: true });
+        const take = throttle.enter(tenant.name, request, reply);
+        admitted.set(request, { tenant, via: caller.via, mediaType: request.headers["content-type"], take });
         // The handlers judge the media type. Fastify would refuse some spellings of it that they accept.
         if (method !== "GET") request.headers["content-type"] = "application/octet-stream";
       },
+      preParsing(request, _, payload, done) {
+        if (method === "GET" || request.headers["transfer-encoding"] === undefined) return done(null, payload);
+        const { take } = callerOf(request);
+        const counted = new Transform({ transform: (chunk, _, next) => next(take(chunk.length), chunk) });
+        payload.on("error", (error) => counted.destroy(error));
+        done(null, payload.pipe(counted));
+      },
       handler(request, reply) {
-        const caller = admitted.get(request);
-        if (!caller) throw unauthorized(undefined, "a uCDN's");
-        return handle({ request, reply, ...caller, name: request.params.name ?? "" });
+        const { tenant, via, mediaType } = callerOf(request);
+        const address = request.socket.remoteAddress;
+        return handle({
+          request,
+          reply,
+          tenant,
+          mediaType,
+          name: request.params.name ?? "",
+          json: () => readJson(request.body, limits),
+          audit: (event, details) => audit.record({ event, by: tenant.name, via, address, ...details }),
+        });
       },
     });
   }

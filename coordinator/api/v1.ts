@@ -4,7 +4,6 @@ import { CancelCommand } from "../../shared/dialects/rfc8007.js";
 import { dialectsAt } from "../../shared/dialects/table.js";
 import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import { idInUrl } from "../scheduler/schedule.js";
-import { readJson } from "./body.js";
 import { Problem } from "./problem.js";
 import type { Resources } from "./resources.js";
 import { createTrigger, dialectOf, type Services, shownAs, triggerRoutes } from "./triggers.js";
@@ -60,7 +59,7 @@ function collectionRoute(resources: Resources, name: string): Route {
 }
 
 /** RFC 8007 §4.3; the answer has no body (erratum 5064). */
-async function cancel({ scheduler, resources }: Services, { tenant, reply }: Call, body: object) {
+async function cancel({ scheduler, resources }: Services, { tenant, reply, audit }: Call, body: object) {
   const command = parseBody(CancelCommand, body);
   if (command["cdn-path"].includes(resources.config["cdn-id"]))
     throw new Problem(403, "cdn-path: the command is in a loop");
@@ -68,6 +67,7 @@ async function cancel({ scheduler, resources }: Services, { tenant, reply }: Cal
     tenant,
     command.cancel.map((url) => idInUrl(url) ?? url),
   );
+  for (const { id } of triggers) audit("cancel", { trigger: id });
   return reply.code(triggers.every(({ state }) => hasEnded(state)) ? 200 : 202).send();
 }
 
@@ -88,7 +88,7 @@ export function v1Routes(services: Services): Route[] {
       body: Object.fromEntries(commands),
       answers: { 200: {}, 201: shownAs(editions), 202: {} },
       handle(call) {
-        const [dialect, body] = [dialectOf(call, ROOT), readJson(call.request.body)];
+        const [dialect, body] = [dialectOf(call, ROOT), call.json()];
         return "cancel" in body && dialect !== "draft03"
           ? cancel(services, call, body)
           : createTrigger(services, call, dialect, body);

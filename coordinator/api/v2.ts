@@ -4,7 +4,6 @@ import { v2 } from "../../shared/dialects/v2.js";
 import { quote } from "../../shared/errors.js";
 import { STATES } from "../../shared/trigger/trigger.js";
 import type { Filter } from "../store/collections.js";
-import { readJson } from "./body.js";
 import { Problem } from "./problem.js";
 import { digestOf } from "./representation.js";
 import { type Resources, wantsExtended } from "./resources.js";
@@ -90,7 +89,7 @@ export function v2Routes(services: Services): Route[] {
       parameters: ["Prefer", "Idempotency-Key"],
       body: { [v2.requestType]: v2.requestSchema },
       answers: { 201: shownAs(dialectsAt(ROOT)) },
-      handle: (call) => createTrigger(services, call, dialectOf(call, ROOT), readJson(call.request.body)),
+      handle: (call) => createTrigger(services, call, dialectOf(call, ROOT), call.json()),
     },
     collectionRoute(resources, "all", "All triggers", async () => ({})),
     collectionRoute(resources, "state/:name", "The triggers in one state", async ({ name }) => {

@@ -1,7 +1,5 @@
 import type { FastifyInstance } from "fastify";
 import { hasEnded } from "../../shared/trigger/trigger.js";
-import { unauthorized } from "../api/problem.js";
-import { Credentials } from "../credentials.js";
 import type { Member, Roster } from "../fleet/roster.js";
 import { noSuchTrigger } from "../scheduler/denial.js";
 import { emptyResult, type Result } from "../store/results.js";
@@ -54,21 +52,7 @@ function showResult(trigger: Trigger, result: Result, member: Member | undefined
   };
 }
 
-/** The operator's routes. With no token they are open, which the configuration allows on loopback only. */
-export function operatorRoutes(
-  app: FastifyInstance,
-  token: string | undefined,
-  store: Store,
-  roster: Roster,
-  tenants: Tenants,
-): void {
-  if (token) {
-    const credentials = new Credentials([[token, true]]);
-    app.addHook("onRequest", async ({ headers: { authorization } }) => {
-      if (!credentials.holderOf(authorization)) throw unauthorized(authorization, "the operator's");
-    });
-  }
-
+export function operatorRoutes(app: FastifyInstance, store: Store, roster: Roster, tenants: Tenants): void {
   app.get("/api/nodes", async () => ({
     nodes: [...roster.members.values()].sort((a, b) => a.record.id.localeCompare(b.record.id)).map(showNode),
   }));

@@ -20,7 +20,7 @@ import type { JobLog } from "./job-log.js";
 import { Allowance } from "./leases.js";
 import { Roster } from "./roster.js";
 import { Session } from "./session.js";
-import type { NodeReport } from "./tally.js";
+import { checkReport, type NodeReport } from "./tally.js";
 
 export interface FleetListener {
   /** Resolves once the reports are in the store. */
@@ -156,8 +156,8 @@ export class Fleet {
   }
 
   #allowanceOf(tenant: string): Allowance {
-    const allowance =
-      this.#allowances.get(tenant) ?? new Allowance(this.settings.fetchesOf(tenant), () => this.roster.members.size);
+    const [known, size] = [this.#allowances.get(tenant), this.settings.fetchesOf(tenant)];
+    const allowance = known?.size === size ? known : new Allowance(size, () => this.roster.members.size);
     this.#allowances.set(tenant, allowance);
     return allowance;
   }
@@ -181,6 +181,8 @@ export class Fleet {
   }
 
   #reported(session: Session, report: Report): void {
+    const sent = session.outbox.sentJob(report.position);
+    if (sent) checkReport(sent, report);
     const job = session.outbox.reported(report.position);
     if (!job) throw new Error(`it reported job ${report.position} out of turn`);
     session.endLease(report.position);

@@ -1,4 +1,5 @@
 import type { Report } from "../../shared/link/messages.js";
+import { parseUrl } from "../../shared/match/url.js";
 import type { Totals } from "../../shared/trigger/status.js";
 import type { JobHead } from "../store/jobs.js";
 import type { Result } from "../store/results.js";
@@ -7,6 +8,15 @@ export interface NodeReport {
   node: string;
   job: JobHead;
   report: Report;
+}
+
+export const URLS_PER_PREPOSITION = 200;
+
+/** Throws if a report cannot be that of the job. One that got into the store's batch would fail other nodes' too. */
+export function checkReport({ lane }: JobHead, { failures }: Report): void {
+  if (failures.length > (lane === "preposition" ? URLS_PER_PREPOSITION : 0))
+    throw new Error("it reported more failures than the job has URLs");
+  for (const { url } of failures) parseUrl(url);
 }
 
 /** A node's result with one more report in it; undefined if that report has been counted before. */

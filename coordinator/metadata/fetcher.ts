@@ -30,16 +30,16 @@ export class MetadataFetcher {
   constructor(
     readonly index: HostIndexSettings,
     readonly settings: MetadataSettings,
-    outgoing: { allowPrivate: boolean },
+    allowPrivate: () => boolean,
   ) {
     const { ca, cert, key } = index;
     const url = isFile(index.url) ? undefined : parseUrl(index.url);
     this.hosts = new Set([...(url ? [url.authority] : []), ...index["link-hosts"]].map(withoutPort));
     this.#own = {
       origin: url && `${url.scheme}://${url.authority}`,
-      client: new SourceClient(true, { ca, cert, key }),
+      client: new SourceClient(() => ({ allowPrivate: true, ca, cert, key })),
     };
-    this.#others = new SourceClient(outgoing.allowPrivate, { ca });
+    this.#others = new SourceClient(() => ({ allowPrivate: allowPrivate(), ca }));
   }
 
   readonly ask: Ask = async (url, headers, signal) => {

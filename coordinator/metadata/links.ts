@@ -1,7 +1,7 @@
 import { basename } from "node:path";
 import { z } from "zod";
 import { messageOf, quote } from "../../shared/errors.js";
-import { nestsDeeperThan } from "../../shared/json.js";
+import { shapeOf } from "../../shared/json.js";
 import { formatUrl, parseUrl, resolveUrl } from "../../shared/match/url.js";
 import { parseOr } from "../../shared/schema-faults.js";
 import type { Document } from "../store/metadata.js";
@@ -9,15 +9,16 @@ import { isFile } from "./fetcher.js";
 import type { MetadataSettings } from "./settings.js";
 
 const DEEPEST_JSON = 200;
+const BYTES_PER_VALUE = 16;
 
 /** What is wrong with the metadata at a URL. */
 export class BadMetadata extends Error {
   constructor(
     readonly url: string,
-    cause: string,
+    readonly detail: string,
   ) {
-    // Where the operator keeps a file is no uCDN's business.
-    super(`${isFile(url) ? decodeURIComponent(basename(url)) : url}: ${cause}`);
+    // Where the operator keeps a file is no uCDN's business, and a query may hold a secret.
+    super(`${isFile(url) ? decodeURIComponent(basename(url)) : url.replace(/\?.*/, "?…")}: ${detail}`);
   }
 }
 
@@ -67,6 +68,7 @@ function targetOf(href: string, { url, base }: Place["document"]): string {
 export class Links {
   readonly #parsed = new Map<string, unknown>();
   #bytes = 0;
+  #values = 0;
 
   constructor(
     readonly load: Load,
@@ -119,13 +121,20 @@ export class Links {
   #json({ url, text }: Document): unknown {
     let value = this.#parsed.get(url);
     if (value !== undefined) return value;
+    const { depth, values } = shapeOf(text);
+    if (depth > DEEPEST_JSON) throw new BadMetadata(url, `it nests more than ${DEEPEST_JSON} deep`);
+    this.#values += values;
+    if (this.#values > this.limits["max-size"] / BYTES_PER_VALUE)
+      throw new TooLarge(
+        url,
+        `with it, the tree has more than one JSON value to ${BYTES_PER_VALUE} bytes of metadata.max-size`,
+      );
     try {
       value = JSON.parse(text);
     } catch (error) {
       // The parser quotes the text, which may be the answer of a server that the uCDN is not meant to read.
       throw new BadMetadata(url, `it is not valid JSON${/ at position \d+/.exec(messageOf(error))?.[0] ?? ""}`);
     }
-    if (nestsDeeperThan(value, DEEPEST_JSON)) throw new BadMetadata(url, `it nests more than ${DEEPEST_JSON} deep`);
     this.#parsed.set(url, value);
     return value;
   }

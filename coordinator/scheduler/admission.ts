@@ -1,24 +1,22 @@
 import { quote } from "../../shared/errors.js";
-import { ExpressionError } from "../../shared/match/expression.js";
+import { ExpressionError, sizeOf } from "../../shared/match/expression.js";
 import { parsePattern } from "../../shared/match/pattern.js";
+import { parseRegex } from "../../shared/match/regex.js";
 import { compile, type Search } from "../../shared/match/selector.js";
 import { formatUrl, keyOf } from "../../shared/match/url.js";
 import type { MetadataFault } from "../../shared/metadata/rules.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { Action, ContentObject, Spec, TriggerRequest, UrlSpec } from "../../shared/trigger/trigger.js";
+import { type Limits, overLimit } from "../limits.js";
 import { isManifest } from "../lists/formats.js";
 import type { Tenant } from "../tenant.js";
 import type { Fault, Tenants } from "../tenants.js";
-
-const LONGEST_SEARCH = 16_384;
 
 type HostCheck = (host: string) => Fault | undefined;
 
 function faultsOfSearch(search: Search, hosts: string[], faultOf: HostCheck, faultOfAll: Fault | undefined): Fault[] {
   const about = (cause: string) => `${search.kind} ${quote(search.text)}: ${cause}`;
   try {
-    if (search.text.length > LONGEST_SEARCH)
-      throw new ExpressionError(`it is longer than ${LONGEST_SEARCH} characters`, "too-large");
     compile(search, hosts);
   } catch (error) {
     if (!(error instanceof ExpressionError)) throw error;
@@ -92,11 +90,50 @@ function bySpec({ specs }: TriggerRequest, faultsOf: (spec: Spec) => Fault[]): T
   );
 }
 
+/** A pattern's wildcards are small programs, so each of its characters is taken for this many instructions. */
+const PATTERN_COST = 2;
+
+function costOf({ kind, text, caseSensitive }: Search): number {
+  try {
+    return kind === "pattern"
+      ? text.length * PATTERN_COST
+      : Math.max(text.length, sizeOf(parseRegex(text, caseSensitive)));
+  } catch (error) {
+    if (!(error instanceof ExpressionError)) throw error;
+    return text.length;
+  }
+}
+
+/** The first limit that the specs are over. It is found before any of them is compiled. */
+function excess({ specs }: TriggerRequest, limits: Limits): TriggerError | undefined {
+  let cost = 0;
+  for (const [place, one] of specs.entries()) {
+    const spec = one.kind === "metadata" ? one.of : one;
+    const over = (what: string, key: keyof Limits): TriggerError => ({
+      code: "ereject",
+      cause: `${one.field}: ${overLimit(what, limits, key)}`,
+      spec: place,
+    });
+    const long =
+      spec.kind === "objects" && spec.objects.find(({ url }) => formatUrl(url).length > limits["max-url-length"]);
+    if (long) return over(`${quote(formatUrl(long.url))} is longer`, "max-url-length");
+    if (spec.kind !== "search") continue;
+    if (spec.search.text.length > limits["max-regex-length"])
+      return over(`the ${spec.search.kind} is longer`, "max-regex-length");
+    cost += costOf(spec.search);
+    if (cost > limits["max-search-size"])
+      return over("the patterns and regexes up to here are larger", "max-search-size");
+  }
+  return undefined;
+}
+
 /** Every reason why a well-formed trigger must fail before anything runs. */
 export function objections(request: TriggerRequest, tenant: Tenant, tenants: Tenants, cdnId: string): TriggerError[] {
   if (request.cdnPath.includes(cdnId)) {
     return [{ code: "ereject", cause: `cdn-path: the trigger has been through ${cdnId} before, so it is in a loop` }];
   }
+  const tooLarge = excess(request, tenants.config.limits);
+  if (tooLarge) return [tooLarge];
   const ofContent = contentObjections(request, tenant, tenants);
   if (!hasMetadata(request)) return ofContent;
   const ofMetadata = bySpec(request, (spec) =>

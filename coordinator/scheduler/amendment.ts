@@ -4,6 +4,7 @@ import { whyNotActivate, whyNotChange } from "../../shared/policy/execution.js";
 import { ordering } from "../../shared/trigger/cascaded.js";
 import { describeError } from "../../shared/trigger/error.js";
 import { hasEnded, type State } from "../../shared/trigger/trigger.js";
+import { excessOf, overLimit } from "../limits.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
@@ -67,7 +68,15 @@ export async function amend(
   if (changed.length === 0 && !activates)
     return tx.triggers.update(before, state === "cancelled" ? cancelled(before) : before);
 
-  const { request, document, labels, errors } = starter.read(before, { ...stored, ...attributes });
+  const reading = starter.read(before, { ...stored, ...attributes });
+  const { request, document, labels, errors } = reading;
+  const { limits } = starter.tenants.config;
+  // Unknown attributes add up from change to change.
+  const hasGrown = JSON.stringify(document).length > limits["max-body-size"];
+  const excess = hasGrown
+    ? overLimit("the trigger would have more bytes", limits, "max-body-size")
+    : excessOf(reading, limits);
+  if (excess) return new Denial("too-large", excess);
   const faults = request ? starter.objections(request, tenant) : errors;
   if (!request || faults.length > 0) {
     return new Denial(

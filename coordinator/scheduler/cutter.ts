@@ -2,6 +2,7 @@ import type { Job, Removal } from "../../shared/link/messages.js";
 import { isSearch, type Selector } from "../../shared/match/selector.js";
 import { formatKey, formatUrl, keyOf, parseKey, parseUrl } from "../../shared/match/url.js";
 import type { ContentObject, TriggerRequest } from "../../shared/trigger/trigger.js";
+import { URLS_PER_PREPOSITION } from "../fleet/tally.js";
 import { inPieces, type Lane } from "../store/schema.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
@@ -9,7 +10,6 @@ import type { Tenant } from "../tenant.js";
 import { Targeting } from "./targeting.js";
 
 export const KEYS_PER_JOB = 1000;
-const URLS_PER_PREPOSITION = 200;
 const KEYS_PER_QUICK_JOB = 32;
 const FEW_HOSTS = 16;
 

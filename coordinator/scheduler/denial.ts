@@ -3,7 +3,16 @@ import { quote } from "../../shared/errors.js";
 /** A request about a trigger is turned down, and nothing has changed. */
 export class Denial extends Error {
   constructor(
-    readonly kind: "absent" | "malformed" | "forbidden" | "conflict" | "outdated" | "unsupported" | "key-reused",
+    readonly kind:
+      | "absent"
+      | "malformed"
+      | "forbidden"
+      | "conflict"
+      | "outdated"
+      | "unsupported"
+      | "key-reused"
+      | "too-large"
+      | "too-many",
     cause: string,
   ) {
     super(cause);

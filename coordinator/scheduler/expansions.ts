@@ -47,7 +47,7 @@ export class Expansions {
     readonly ended: (seq: number, errors: TriggerError[]) => Promise<void>,
     readonly log: Log,
   ) {
-    this.#client = new SourceClient(config["allow-private-origins"]);
+    this.#client = new SourceClient(() => ({ allowPrivate: config["allow-private-origins"], ca: config.trusted }));
   }
 
   /** The tenant's purges and invalidations that have jobs still to come. A preposition's jobs must follow those. */

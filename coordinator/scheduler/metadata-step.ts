@@ -41,10 +41,9 @@ export class MetadataStep {
       (await catalogue?.apply(action, (url) => this.#specOf(url) !== undefined, awaited)) ?? nothing;
 
     const first = specs.findIndex(({ kind }) => kind === "metadata");
-    for (const { url, message } of faults) {
+    for (const { url, message, detail: cause } of faults) {
       if (isFile(url)) this.errors.push({ code: "emeta", cause: message, spec: first });
       else {
-        const cause = message.slice(`${url}: `.length);
         this.failures.push({ code: "emeta", cause, spec: this.#specOf(url) ?? first, object: { url: parseUrl(url) } });
       }
     }

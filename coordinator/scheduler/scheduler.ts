@@ -11,6 +11,7 @@ import type { DownstreamOf } from "../cascade/settings.js";
 import type { CoordinatorConfig } from "../config.js";
 import type { Fleet, FleetListener } from "../fleet/fleet.js";
 import { NO_TOTALS, type NodeReport } from "../fleet/tally.js";
+import { overLimit } from "../limits.js";
 import type { IdempotencyKey } from "../store/idempotency.js";
 import { inPieces } from "../store/schema.js";
 import type { Store, Tables } from "../store/store.js";
@@ -139,6 +140,13 @@ export class Scheduler implements FleetListener {
       const [same] = earlier ? await tx.triggers.get([earlier.trigger]) : [];
       if (same && earlier?.digest === key?.digest) return { trigger: same, isNew: false };
       if (same) return new Denial("key-reused", "Idempotency-Key: it has been used for a request with another body");
+
+      const { limits } = this.tenants.config;
+      if ((await tx.collections.unfinished(tenant.name)) >= limits["max-unfinished"])
+        return new Denial(
+          "too-many",
+          overLimit("this uCDN would have more unfinished triggers", limits, "max-unfinished"),
+        );
 
       const blank = await tx.triggers.identify(newTrigger(tenant, dialect, reading));
       const admitted = errors.length > 0 ? failed(blank, ...errors) : await this.#admit(tx, blank, tenant, reading);

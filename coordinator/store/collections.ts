@@ -14,10 +14,14 @@ const LABEL = "label:";
 const ALL = "all";
 const LABEL_LIST = "labels";
 const ANY_CHANGE = "any";
+const UNFINISHED = ["state:pending", "state:active", "state:cancelling"];
 
 /** When each collection last changed, so that a conditional request never has to read its members. */
 export class Collections {
   readonly #changed = new Map<string, Schema["collections"]>();
+
+  /** By tenant, as the transaction found them. */
+  readonly #unfinished = new Map<string, number>();
 
   constructor(readonly db: Db) {}
 
@@ -28,6 +32,17 @@ export class Collections {
   /** When any of the tenant's triggers last changed, in any way. */
   anyChange(tenant: string): Promise<Stamp> {
     return this.#stamp(tenant, [ANY_CHANGE]);
+  }
+
+  /** For a transaction: how many of the tenant's triggers have not ended. */
+  async unfinished(tenant: string): Promise<number> {
+    const stored = async () => {
+      const query = this.db.selectFrom("collections").select("size").where("tenant", "=", tenant);
+      return (await query.where("name", "in", UNFINISHED).execute()).reduce((sum, { size }) => sum + size, 0);
+    };
+    const before = this.#unfinished.get(tenant) ?? (await stored());
+    this.#unfinished.set(tenant, before);
+    return UNFINISHED.reduce((sum, name) => sum + (this.#changed.get(`${tenant} ${name}`)?.size ?? 0), before);
   }
 
   /** The labels in use, and when a trigger last gained or lost one. */

@@ -1,10 +1,11 @@
-import { X509Certificate } from "node:crypto";
+import { createPrivateKey, X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createSecureContext } from "node:tls";
 import type { z } from "zod";
 import { codeOf, messageOf } from "../errors.js";
 import { decodeText } from "../text.js";
-import { pathFrom } from "./values.js";
+import { TLS_POLICY } from "../tls.js";
+import { pathFrom, section } from "./values.js";
 
 /** The text of a PEM file, read with the settings, so that `--check` finds its faults. */
 function pemFile(folder: string, check: (text: string) => void) {
@@ -46,8 +47,18 @@ export function checkKeyPair({ cert, key }: { cert?: string; key?: string }, con
   if ((cert === undefined) !== (key === undefined))
     fault(cert ? "key" : "cert", "is missing: cert and key go together");
   try {
-    if (cert && key) createSecureContext({ cert, key });
+    if (cert && key) {
+      createSecureContext({ ...TLS_POLICY, cert, key });
+      // OpenSSL takes a key of another algorithm than the certificate's without a word.
+      if (!new X509Certificate(cert).checkPrivateKey(createPrivateKey(key)))
+        throw new Error("it is another certificate's key");
+    }
   } catch (error) {
     fault("key", `cannot be used with cert: ${messageOf(error)}`);
   }
+}
+
+/** The settings of a listener that asks for no certificate. */
+export function serverTls(folder: string) {
+  return section({ cert: certificateFile(folder), key: keyFile(folder) }).superRefine(checkKeyPair);
 }

@@ -37,6 +37,17 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
   });
 }
 
+const withoutPassword = (text: string) => text.replace(/\/\/.*@/s, "//…@").replace(/\?.*/s, "?…");
+
+/** One value, or a list of them. */
+export function oneOrMore<Schema extends z.ZodType>(schema: Schema) {
+  type Written = z.input<Schema>;
+  return z.preprocess(
+    (value: Written | Written[]) => (value === undefined || Array.isArray(value) ? value : [value]),
+    z.array(schema).min(1),
+  );
+}
+
 /** A string that `read` turns into a value; `expected` says what is wanted when it cannot. */
 export function written<T>(expected: string, read: (text: string) => T | undefined) {
   const error = (issue: { input?: unknown }) =>
@@ -45,7 +56,8 @@ export function written<T>(expected: string, read: (text: string) => T | undefin
       : `must be ${expected}${typeof issue.input === "number" && read(String(issue.input)) ? ": put it in quotes" : ""}`;
   return z.string({ error }).transform((text, context) => {
     const value = read(text.trim());
-    if (value === undefined) context.addIssue({ code: "custom", message: `${quote(text)} is not ${expected}` });
+    if (value === undefined)
+      context.addIssue({ code: "custom", message: `${quote(withoutPassword(text))} is not ${expected}` });
     return value as T;
   });
 }

@@ -62,7 +62,7 @@ function keyOrNothing(url: unknown): string | undefined {
 
 /** Of a spec's URLs, as they were sent, those that an error is about (RFC 8007 §5.2.6). */
 async function itemsAtFault({ items, type, value }: Translated, error: TriggerError, failed: () => Promise<string[]>) {
-  if (type !== "urls") return items;
+  if (type !== "urls" || !(error.objects || error.items || error.code === "espec")) return items;
   const keys = (value as unknown[]).map(keyOrNothing);
   const failedKeys = new Set((error.objects ? await failed() : []).map(keyOrNothing));
   const places = new Set(error.items);

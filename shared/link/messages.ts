@@ -25,6 +25,12 @@ export const SILENT_HEARTBEATS = 3;
 
 const count = z.int().min(0);
 
+/** An agent's own words. They are stored and shown, so they are cut to size. */
+const prose = z.string().transform((text) => (text.length > 1000 ? `${text.slice(0, 1000)}…` : text));
+
+/** So that no sum over a fleet and its jobs can stop being exact. */
+const reported = (most: number) => count.max(most);
+
 const Hello = z.object({
   type: z.literal("hello"),
   protocol: z.int(),
@@ -36,7 +42,7 @@ const Hello = z.object({
   /** The log that the agent last followed, and the highest position that it has seen there. */
   log: z.string().max(128).optional(),
   position: count,
-  location: Location,
+  location: Location.refine((location) => JSON.stringify(location).length <= 16_384, "is too long"),
   /** The zone in which the node reads local time windows. */
   timeZone: z.string().max(128).optional(),
   tier: count,
@@ -48,22 +54,22 @@ export type Hello = z.infer<typeof Hello>;
 const Status = z.object({
   type: z.literal("status"),
   /** Why the node is not ready; absent when it is. */
-  unready: z.string().optional(),
+  unready: prose.optional(),
   objects: count,
   bytes: count,
   /** Tenants whose jobs keep failing. The agent goes on trying. */
-  stuck: z.array(z.object({ tenant: z.string(), cause: z.string() })),
+  stuck: z.array(z.object({ tenant: z.string().max(128), cause: prose })),
 });
 export type Status = z.infer<typeof Status>;
 
-const Failure = z.object({ url: z.string(), code: z.enum(["econtent", "ecdn"]), cause: z.string() });
+const Failure = z.object({ url: z.string(), code: z.enum(["econtent", "ecdn"]), cause: prose });
 export type Failure = z.infer<typeof Failure>;
 
 const JobResult = z.object({
   /** `expired`: the local time window ended first. */
   outcome: z.enum(["done", "skipped", "cancelled", "expired"]),
-  objects: count,
-  bytes: count,
+  objects: reported(2 ** 36),
+  bytes: reported(2 ** 50),
   /** The cache may have removed more than it could count. */
   lowerBound: z.boolean().optional(),
   /** The URLs of a preposition that the cache does not hold. */
@@ -84,7 +90,12 @@ const TenantDelivery = z.object({
 });
 export type TenantDelivery = z.infer<typeof TenantDelivery>;
 
-const Delivery = z.object({ tenants: z.array(TenantDelivery), allowPrivateOrigins: z.boolean() });
+const Delivery = z.object({
+  tenants: z.array(TenantDelivery),
+  allowPrivateOrigins: z.boolean(),
+  /** In PEM: authorities to trust for sources, beside the usual ones. */
+  ca: z.string().optional(),
+});
 /** What a node needs to know to fetch the tenants' content, and to decide who may have it. */
 export type Delivery = z.infer<typeof Delivery>;
 

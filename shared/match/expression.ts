@@ -45,6 +45,15 @@ export function literal(text: string, caseSensitive: boolean): Expression {
   return sequence([...text].map((char) => ({ kind: "char", chars: spellings(char) })));
 }
 
+/** About the number of instructions in its program, and so the cost of compiling and running it. */
+export function sizeOf(expression: Expression): number {
+  const sum = (items: Expression[]) => items.reduce((size, item) => size + sizeOf(item), 0);
+  if (expression.kind === "sequence") return sum(expression.items);
+  if (expression.kind === "choice") return sum(expression.options) + expression.options.length;
+  if (expression.kind !== "repeat") return 1;
+  return 1 + sizeOf(expression.item) * Math.max(1, Number.isFinite(expression.max) ? expression.max : expression.min);
+}
+
 function charSource(chars: string): string {
   if (chars === "") return "[^\\s\\S]";
   const hex = (code: number) => `\\x${code.toString(16)}`;

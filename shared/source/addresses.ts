@@ -1,8 +1,12 @@
 import ipaddr from "ipaddr.js";
 
+const GLOBAL_IPV6 = ipaddr.parseCIDR("2000::/3");
+
 /** Whether an IP address is an ordinary one on the internet: not loopback, private, link-local or reserved. */
 export function isPublicAddress(address: string): boolean {
-  return ipaddr.isValid(address) && ipaddr.process(address).range() === "unicast";
+  if (!ipaddr.isValid(address)) return false;
+  const parsed = ipaddr.process(address);
+  return parsed.range() === "unicast" && (parsed.kind() === "ipv4" || parsed.match(GLOBAL_IPV6));
 }
 
 export function isLoopback(host: string): boolean {

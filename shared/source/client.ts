@@ -1,8 +1,9 @@
 import { lookup } from "node:dns";
 import { isIP, type LookupFunction } from "node:net";
-import type { SecureContextOptions } from "node:tls";
+import { createSecureContext } from "node:tls";
 import { Agent, buildConnector, type Dispatcher } from "undici";
-import type { WebUrl } from "../match/url.js";
+import { removeDotSegments, type WebUrl } from "../match/url.js";
+import { TLS_POLICY } from "../tls.js";
 import { isPublicAddress } from "./addresses.js";
 
 export type Headers = Record<string, string | string[] | undefined>;
@@ -37,33 +38,54 @@ const lookupPublic: LookupFunction = (hostname, options, done) => {
   });
 };
 
+/** Where requests may go, whom they trust, and who they say that they are. The last three are PEM. */
+export interface Outgoing {
+  allowPrivate: boolean;
+  ca?: string;
+  cert?: string;
+  key?: string;
+}
+
+function connectorFor({ allowPrivate, ...tls }: Outgoing): buildConnector.connector {
+  const secureContext = createSecureContext({ ...TLS_POLICY, ...tls });
+  const connect = buildConnector({ secureContext, ...(!allowPrivate && { lookup: lookupPublic }) });
+  return (options, done) => {
+    const { hostname } = options;
+    if (!allowPrivate && isIP(hostname) && !isPublicAddress(hostname)) return done(new PrivateAddress(hostname), null);
+    // The certificate must be the source's own, whatever the Host header says.
+    connect({ ...options, host: undefined, servername: isIP(hostname) ? undefined : hostname }, done);
+  };
+}
+
+/** A source may be one folder of a server that tenants share, and the server may read these spellings as a way up. */
+function staysInside(path: string): string {
+  const plain = removeDotSegments(
+    path.replace(/(?<=\/)(?:\.|%2e){1,2}(?=\/|$)/gi, (dots) => dots.replace(/%2e/gi, ".")),
+  );
+  if (/(?:\/|%2f|%5c|\\)(?:\.|%2e){2}(?:\/|%2f|%5c|\\|;|$)/i.test(plain))
+    throw new Error("the path may lead out of the source's folder");
+  return plain;
+}
+
 /** Requests to tenants' sources. It follows no redirect and decodes no body. */
 export class SourceClient {
-  readonly #agent: Agent;
+  #current: { outgoing: Outgoing; agent: Agent } | undefined;
+  readonly #agents = new Set<Agent>();
   /** Until when, on the monotonic clock. */
   readonly #shunned = new Map<string, number>();
 
-  constructor(allowPrivate: boolean, tls: Pick<SecureContextOptions, "ca" | "cert" | "key"> = {}) {
-    const connect = buildConnector({ ...tls, ...(allowPrivate ? {} : { lookup: lookupPublic }) });
-    this.#agent = new Agent({
-      headersTimeout: SILENCE_MS,
-      bodyTimeout: SILENCE_MS,
-      connect(options, done) {
-        const { hostname } = options;
-        if (!allowPrivate && isIP(hostname) && !isPublicAddress(hostname))
-          return done(new PrivateAddress(hostname), null);
-        // The certificate must be the source's own, whatever the Host header says.
-        connect({ ...options, host: undefined, servername: isIP(hostname) ? undefined : hostname }, done);
-      },
-    });
-  }
+  #closed = false;
+
+  /** `outgoing` is asked at each request, so its answer may change. */
+  constructor(readonly outgoing: () => Outgoing) {}
 
   /** Asks `origin` for a published URL, with the published Host header; with no origin, asks the URL's own host. */
-  get(url: WebUrl, origin: string | undefined, headers: Headers, signal: AbortSignal): Promise<SourceResponse> {
+  async get(url: WebUrl, origin: string | undefined, headers: Headers, signal: AbortSignal): Promise<SourceResponse> {
     const source = new URL(origin ?? `${url.scheme}://${url.authority}`);
-    return this.#agent.request({
+    const folder = source.pathname.replace(/\/$/, "");
+    return this.#agent().request({
       origin: source.origin,
-      path: source.pathname.replace(/\/$/, "") + url.path + url.query,
+      path: (folder ? folder + staysInside(url.path) : url.path) + url.query,
       method: "GET",
       headers: { "user-agent": "cdni-triggers", ...headers, host: url.authority },
       signal,
@@ -88,8 +110,22 @@ export class SourceClient {
     return { response: await this.get(url, last, headers, signal), origin: last };
   }
 
-  close(): Promise<void> {
-    return this.#agent.destroy();
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.all([...this.#agents].map((agent) => agent.destroy()));
+  }
+
+  #agent(): Agent {
+    if (this.#closed) throw new Error("the service is stopping");
+    const [outgoing, old] = [this.outgoing(), this.#current];
+    const parts = ["allowPrivate", "ca", "cert", "key"] as const;
+    if (old && parts.every((part) => old.outgoing[part] === outgoing[part])) return old.agent;
+    const forget = () => old && this.#agents.delete(old.agent);
+    old?.agent.close().then(forget, forget);
+    const agent = new Agent({ headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS, connect: connectorFor(outgoing) });
+    this.#agents.add(agent);
+    this.#current = { outgoing, agent };
+    return agent;
   }
 
   #inOrder(sources: readonly string[][]): string[] {

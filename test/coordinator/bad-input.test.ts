@@ -26,7 +26,7 @@ const HTTP_ERRORS = [
   [401, "does not hold a uCDN's bearer token", { json: good, headers: { authorization: "Bearer wrong" } }],
   [401, "does not hold a uCDN's bearer token", { json: good, tenant: "agent" }],
   [405, "PUT is not allowed", { method: "PUT" }],
-  [413, "larger than 32 MiB", raw("{}", { "content-length": 40_000_000 })],
+  [413, "limits.max-body-size", raw("{}", { "content-length": 40_000_000 })],
   [415, '"text/plain" is not supported', { json: good, headers: { "content-type": "text/plain" } }],
   [
     415,

@@ -1,14 +1,17 @@
 import { randomBytes } from "node:crypto";
 import { setMaxListeners } from "node:events";
-import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import type { IncomingMessage, Server, ServerResponse } from "node:http";
+import { TLSSocket } from "node:tls";
 import { ConfigError, type ListenAddress } from "../../../shared/config/values.js";
 import { messageOf } from "../../../shared/errors.js";
+import type { Delivery } from "../../../shared/link/messages.js";
 import { listen, stopListening } from "../../../shared/listen.js";
 import type { Log } from "../../../shared/log.js";
 import { matcher } from "../../../shared/match/matcher.js";
 import { fromWireBytes, keyOf, normaliseHost, parseKey, parseUrl, type WebUrl } from "../../../shared/match/url.js";
 import { keyQuery } from "../../../shared/metadata/cache-key.js";
-import { type Headers, PrivateAddress, SourceClient } from "../../../shared/source/client.js";
+import { type Headers, type Outgoing, PrivateAddress, SourceClient } from "../../../shared/source/client.js";
+import { createServer, type ServerTls, trustingAlso } from "../../../shared/tls.js";
 import type { Removing } from "../../index/recent.js";
 import type { Client, Sites } from "../../sites.js";
 import type { CacheEntry, CacheObserver } from "../cache.js";
@@ -27,10 +30,11 @@ const FILES_AT_ONCE = 16;
 export class BuiltinCache implements Driver {
   url: string | undefined;
   readonly capacity: number;
-  readonly #server = createServer((request, response) => void this.#serve(request, response));
+  readonly server: Server;
   readonly #fetches = new Fetches();
   readonly #stopping = new AbortController();
-  readonly #clients = { public: new SourceClient(false), any: new SourceClient(true) };
+  #outgoing: Outgoing = { allowPrivate: false };
+  readonly #client = new SourceClient(() => this.#outgoing);
   /** Our name in `CDN-Loop` (RFC 8586): a published host that leads back here must not be asked for ever. */
   readonly #loopName = `cit-${randomBytes(6).toString("hex")}`;
   #lookup: Lookup | undefined;
@@ -39,6 +43,7 @@ export class BuiltinCache implements Driver {
     readonly settings: {
       folder: string;
       listen: ListenAddress;
+      tls?: ServerTls;
       maxSize: number;
       clientHeaders: { [Part in keyof Client]: string };
     },
@@ -47,10 +52,12 @@ export class BuiltinCache implements Driver {
   ) {
     this.capacity = settings.maxSize;
     setMaxListeners(0, this.#stopping.signal);
-    this.#server.setTimeout(IDLE_CLIENT_MS);
+    this.server = createServer(settings.tls, (request, response) => void this.#serve(request, response));
+    this.server.setTimeout(IDLE_CLIENT_MS);
   }
 
-  configure(): void {
+  configure({ allowPrivateOrigins, ca }: Delivery): void {
+    this.#outgoing = { allowPrivate: allowPrivateOrigins, ca: trustingAlso(ca) };
     this.#lookup?.shelf.regroup();
   }
 
@@ -66,7 +73,7 @@ export class BuiltinCache implements Driver {
       throw new ConfigError(`data-dir: ${messageOf(error)}`);
     });
     this.#lookup = new Lookup(shelf, this.#fetches);
-    this.url = await listen(this.#server, this.settings.listen, "cache.listen");
+    this.url = await listen(this.server, this.settings.listen, "cache.listen");
   }
 
   list(): CacheEntry[][] {
@@ -122,7 +129,7 @@ export class BuiltinCache implements Driver {
   async stop(): Promise<void> {
     this.#stopping.abort();
     this.#fetches.abandon(() => true);
-    await Promise.all([stopListening(this.#server), this.#clients.public.close(), this.#clients.any.close()]);
+    await Promise.all([stopListening(this.server), this.#client.close()]);
     await this.#lookup?.shelf.files.settled();
   }
 
@@ -138,7 +145,8 @@ export class BuiltinCache implements Driver {
     if (!host) return sendError(response, 421, "the Host header names no tenant's host");
 
     try {
-      const scheme = request.headers["x-forwarded-proto"] === "https" ? "https" : "http";
+      const scheme =
+        request.socket instanceof TLSSocket || request.headers["x-forwarded-proto"] === "https" ? "https" : "http";
       const url = parseUrl(`${scheme}://${host}${fromWireBytes(request.url)}`);
       const access = this.sites.accessTo(url, this.#clientOf(request));
       if (!access.allowed) return sendError(response, access.unavailable ? 503 : 403, access.reason);
@@ -178,11 +186,10 @@ export class BuiltinCache implements Driver {
   }
 
   async #ask(url: WebUrl, headers: Headers, signal: AbortSignal) {
-    const client = this.sites.delivery?.allowPrivateOrigins ? this.#clients.any : this.#clients.public;
     const loop = [headers["cdn-loop"], this.#loopName].filter(Boolean).join(", ");
     const { host, path } = keyOf(url);
     const sources = this.sites.find(host)?.site.resolve(path).sources ?? [];
-    return (await client.getFrom(url, sources, { ...headers, "cdn-loop": loop }, signal)).response;
+    return (await this.#client.getFrom(url, sources, { ...headers, "cdn-loop": loop }, signal)).response;
   }
 
   #started(): Lookup {

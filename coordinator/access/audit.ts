@@ -1,0 +1,58 @@
+import { closeSync, openSync, writeSync } from "node:fs";
+import { ConfigError } from "../../shared/config/values.js";
+import { messageOf } from "../../shared/errors.js";
+import type { Log } from "../../shared/log.js";
+import { formatUrl } from "../../shared/match/url.js";
+import type { Spec, TriggerRequest } from "../../shared/trigger/trigger.js";
+
+const TARGETS_SHOWN = 10;
+
+export interface AuditEntry {
+  event: "create" | "change" | "cancel" | "delete" | "retire" | "reload";
+  /** The tenant, or "operator". */
+  by: string;
+  via?: string;
+  address?: string;
+  [detail: string]: unknown;
+}
+
+/** A query may hold a signature, so none is kept. */
+function targetsOf(spec: Spec): string[] {
+  if (spec.kind === "metadata") return targetsOf(spec.of);
+  if (spec.kind === "ccids") return spec.ccids.slice(0, TARGETS_SHOWN).map((ccid) => `ccid ${ccid}`);
+  if (spec.kind === "search") return [`${spec.search.kind} ${spec.search.text.replace(/[$\\]\?.*/s, "?…")}`];
+  return spec.objects.slice(0, TARGETS_SHOWN).map(({ url }) => formatUrl({ ...url, query: url.query && "?…" }));
+}
+
+/** What a trigger is about, in short, since the audit log outlasts it. */
+export function summaryOf(request: TriggerRequest | undefined): { specs?: number; targets?: string[] } {
+  const targets = request?.specs.slice(0, TARGETS_SHOWN).flatMap(targetsOf).slice(0, TARGETS_SHOWN);
+  return { specs: request?.specs.length, targets: targets?.map((target) => target.slice(0, 300)) };
+}
+
+/** Who did what: JSON lines in a file of their own, or else in the log. */
+export class Audit {
+  #file: number | undefined;
+
+  constructor(readonly log: Log) {}
+
+  /** Opens the file anew, as after it has been rotated. If that fails, the old one stays in use. */
+  open(path: string | undefined): void {
+    const old = this.#file;
+    try {
+      this.#file = path === undefined ? undefined : openSync(path, "a", 0o640);
+    } catch (error) {
+      throw new ConfigError(`audit-log: ${messageOf(error)}`);
+    }
+    if (old !== undefined) closeSync(old);
+  }
+
+  record({ event, ...entry }: AuditEntry): void {
+    try {
+      if (this.#file === undefined) this.log.info({ audit: event, ...entry }, "audit");
+      else writeSync(this.#file, `${JSON.stringify({ time: new Date().toISOString(), audit: event, ...entry })}\n`);
+    } catch (error) {
+      this.log.error({ audit: event, ...entry, cause: messageOf(error) }, "the audit log cannot be written");
+    }
+  }
+}
