@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { inTransit } from "../../dist/coordinator/cascade/transit.js";
 import { toPortable } from "../../dist/shared/dialects/portable.js";
 import { DIALECTS } from "../../dist/shared/dialects/table.js";
-import { matcher } from "../../dist/shared/match/selector.js";
+import { matcher } from "../../dist/shared/match/matcher.js";
 import { parseKey } from "../../dist/shared/match/url.js";
 import { extension, HOST, locations, published, spec, timeWindow, triggerOf } from "../harness/triggers.js";
 
