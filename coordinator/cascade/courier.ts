@@ -39,7 +39,7 @@ export class Courier {
   async deliver(forward: Forward, link: Link, signal: AbortSignal): Promise<void> {
     const { read, record } = this.around;
     const { endpoint } = link;
-    if (forward.order && !this.#mayExist) return record(forward, { passage: { endedAt: Date.now() } });
+    if (forward.order && !this.#mayExist) return record(forward, { passage: { endedAt: Date.now(), behind: false } });
     let { passage } = forward;
 
     const post = async (edition: EditionName, body: string): Promise<Created> => {
@@ -80,7 +80,7 @@ export class Courier {
 
     try {
       const created = await link.command(send);
-      if (!created) return await record(forward, { passage: { endedAt: Date.now() } });
+      if (!created) return await record(forward, { passage: { endedAt: Date.now(), behind: false } });
       const delivered = { ...forward, passage: { ...passage, url: created.url } };
       const news = created.trigger && (await this.#newsOf(delivered, link, created.trigger));
       await record(forward, { ...news, passage: { url: created.url, ...news?.passage } });
@@ -90,7 +90,7 @@ export class Courier {
         { code: error.code, ...error.at },
         `was not sent the trigger: ${error.message}`,
       );
-      await record(forward, { passage: { endedAt: Date.now() }, errors: [refusal] });
+      await record(forward, { passage: { endedAt: Date.now(), behind: false }, errors: [refusal] });
     }
   }
 

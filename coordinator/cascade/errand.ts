@@ -1,11 +1,12 @@
 import { once } from "node:events";
-import { setTimeout as sleep } from "node:timers/promises";
+import { setInterval, setTimeout as sleep } from "node:timers/promises";
 import { backoff } from "../../shared/backoff.js";
 import { hasStatus, TriggerClientError } from "../../shared/client/error.js";
 import { shown } from "../../shared/client/transport.js";
 import { messageOf } from "../../shared/errors.js";
 import type { Log } from "../../shared/log.js";
-import { type Forward, isOpen } from "../store/forwards.js";
+import { hasClosed } from "../../shared/policy/time.js";
+import { type Forward, isOpen, isOwed, type Passage } from "../store/forwards.js";
 import { Courier, type Surroundings } from "./courier.js";
 import type { Link } from "./link.js";
 import { Relay, type Relayed } from "./outcome.js";
@@ -20,6 +21,9 @@ export interface ErrandContext extends Surroundings {
 const OWN_FAULT_MS = 60_000;
 const STORE_PAUSE_MS = 2000;
 const UNTIL_WOKEN_MS = 60_000;
+const TURN_CHECK_MS = 1000;
+/** The longest pause after a failure: while the uCDN waits, while a dCDN that is owed a removal is away, and otherwise. */
+const RETRY_MS = { awaited: 10_000, away: 30_000, late: 600_000 };
 
 /** Drives one forward until nothing is left to do. The store says what comes next, so it can begin at any point. */
 export class Errand {
@@ -92,7 +96,11 @@ export class Errand {
     const { order, passage } = forward;
     const { url } = passage;
     if (url === undefined) {
-      if (!order && !woken.aborted) await Promise.race([this.turn, once(woken, "abort")]);
+      if (isOwed(forward) && !(await this.#isStillWanted(forward))) {
+        await this.context.record(forward, { passage: { behind: false } });
+        return 0;
+      }
+      if (!order && !woken.aborted) await this.#awaitTurn(link, woken);
       woken.throwIfAborted();
       if (await this.#awaitsOwnNodes(forward, link)) return UNTIL_WOKEN_MS;
       await this.#courier.deliver(forward, link, this.#closed.signal);
@@ -102,6 +110,24 @@ export class Errand {
     if (!order || order === passage.obeyed) return this.#courier.follow(forward, link, url, woken);
     await this.#courier.obey(forward, link, url, order, this.#closed.signal);
     return 0;
+  }
+
+  /** The removals ahead may be owed for hours, so their failures count as this forward's own. */
+  async #awaitTurn(link: Link, woken: AbortSignal): Promise<void> {
+    const over = new AbortController();
+    const watch = async () => {
+      for await (const _ of setInterval(TURN_CHECK_MS, undefined, { signal: over.signal })) link.throwIfFailing();
+    };
+    try {
+      await Promise.race([this.turn, once(woken, "abort", { signal: over.signal }), watch()]);
+    } finally {
+      over.abort();
+    }
+  }
+
+  async #isStillWanted({ trigger: seq, order }: Forward): Promise<boolean> {
+    const [trigger] = await this.context.read.triggers.get([seq]);
+    return !order && trigger?.deleted === false && !hasClosed({ end: trigger.schedule.deadline }, Date.now());
   }
 
   /** A dCDN that fills from our nodes would get the old copy back from one that still has it. */
@@ -120,28 +146,48 @@ export class Errand {
       this.context.log.warn({ ...this.#about(), cause }, "a request to a dCDN has failed, and will be tried again");
     this.#failing ??= { since: Date.now(), attempts: 0 };
 
+    const isRefusal = passage.url === undefined && hasStatus(error, 400, 403, 413, 422);
+    // Like a node that was away, a dCDN would otherwise serve the old copy once it is back.
+    const isMissed = passage.url === undefined && isTheirs && !isRefusal && (error.transient || error.hadNoEffect);
+    const staysOwed = isMissed && forward.removal && !order;
+    if (staysOwed && isOwed(forward)) {
+      const isAway = error.transient && error.hadNoEffect;
+      // A failure that may be this trigger's alone must not hold up every preposition.
+      if (!isAway) this.tell.delivered();
+      return Math.max(backoff(this.#failing.attempts++, 200, isAway ? RETRY_MS.away : RETRY_MS.late), link.restMs + 1);
+    }
+
     // Late counts are asked for until the trigger expires.
     const isLate = passage.endedAt !== undefined && order === passage.obeyed;
     const patienceMs = isTheirs ? link.settings["give-up-after"] : OWN_FAULT_MS;
     const leftMs = isLate ? Number.POSITIVE_INFINITY : this.#failing.since + patienceMs - Date.now();
     if (isPassing && leftMs > 0) {
-      const pauseMs = backoff(this.#failing.attempts++, 200, isLate ? 600_000 : 10_000);
+      const pauseMs = backoff(this.#failing.attempts++, 200, isLate ? RETRY_MS.late : RETRY_MS.awaited);
       return Math.min(Math.max(pauseMs, link.restMs + 1), leftMs);
     }
 
     const relay = new Relay(this.context.cdnId, link.settings, passage.cdnId);
     if (!isTheirs)
       return this.#giveUp(forward, cause, relay.own({ code: "ecdn" }, "was lost sight of by a fault here"));
-    const isRefusal = passage.url === undefined && hasStatus(error, 400, 403, 413, 422);
+    if (staysOwed) {
+      const what = "could not be given the trigger, and will be sent it when it can be";
+      return this.#giveUp(forward, cause, relay.own({ code: "ecdn" }, what, cause), { behind: true });
+    }
     const lost = passage.url === undefined ? "could not be given the trigger" : "could not be followed to the end";
     const what = isRefusal ? "has refused the trigger" : lost;
     return this.#giveUp(forward, cause, relay.own({ code: isRefusal ? "ereject" : "ecdn" }, what, cause));
   }
 
-  async #giveUp(forward: Forward, cause: string, error: Relayed): Promise<number> {
-    this.context.log.warn({ ...this.#about(), cause }, "gave up on a dCDN's part of a trigger");
-    const { endedAt = Date.now() } = forward.passage;
-    await this.context.record(forward, { passage: { endedAt, behind: false, obeyed: forward.order }, errors: [error] });
+  async #giveUp(forward: Forward, cause: string, error: Relayed, rest: Passage = {}): Promise<number> {
+    const message = rest.behind
+      ? "a dCDN has missed a removal, and will be sent it later"
+      : "gave up on a dCDN's part of a trigger";
+    this.context.log.warn({ ...this.#about(), cause }, message);
+    const { endedAt = Date.now(), url, inexact } = forward.passage;
+    // It may go on working there, unseen.
+    const isCutShort = url !== undefined && forward.passage.endedAt === undefined;
+    const passage = { endedAt, behind: false, obeyed: forward.order, inexact: inexact || isCutShort, ...rest };
+    await this.context.record(forward, { passage, errors: [error] });
     this.#failing = undefined;
     return 0;
   }

@@ -27,6 +27,11 @@ export class Link {
     return Math.max((this.#outage?.until ?? 0) - Date.now(), 0);
   }
 
+  /** Throws the last failure of the dCDN as a whole, unless it has answered since. */
+  throwIfFailing(): void {
+    if (this.#outage) throw new TriggerClientError(this.#outage.error.message, { transient: true, hadNoEffect: true });
+  }
+
   command<T>(requests: () => Promise<T>): Promise<T> {
     return this.#slots.command.run(() => this.#unlessResting(requests));
   }
@@ -52,8 +57,7 @@ export class Link {
 
   /** While the dCDN as a whole is failing, its last failure stands for every request, so no queue builds up. */
   async #unlessResting<T>(requests: () => Promise<T>): Promise<T> {
-    if (this.#outage && this.restMs > 0)
-      throw new TriggerClientError(this.#outage.error.message, { transient: true, hadNoEffect: true });
+    if (this.restMs > 0) this.throwIfFailing();
     try {
       const outcome = await requests();
       if (this.restMs === 0) this.#outage = undefined;

@@ -21,7 +21,7 @@ const MOST_ERRORS = 100;
 export function passageOf({ state, totals, reason = "" }: RemoteTrigger, before: Passage): Passage {
   const { objects = 0, bytes = 0, nodes = 0 } = totals;
   const counts = { objects, bytes, nodes };
-  if (!hasEnded(state)) return { counts, behind: false };
+  if (!hasEnded(state)) return { counts, behind: before.endedAt !== undefined };
   return {
     counts,
     endedAt: before.endedAt ?? Date.now(),
@@ -49,13 +49,12 @@ export class Relay {
 
   /** For a trigger that has ended there. `sent` tells which of our specs an error is about. */
   errorsOf({ state, errors }: RemoteTrigger, sent: Outgoing | undefined, weCancelled: boolean): Relayed[] {
-    if (state !== "failed" && state !== "cancelled") return [];
     const relayed = errors
       .filter(({ code }) => !weCancelled || code !== "ecancelled")
       .slice(0, MOST_ERRORS)
       .flatMap((error) => this.#relayed(error, sent))
       .slice(0, MOST_ERRORS);
-    if (relayed.length > 0 || weCancelled) return relayed;
+    if (relayed.length > 0 || weCancelled || state === "complete" || state === "processed") return relayed;
     return [this.own({ code: "ecdn" }, `reports the trigger as ${state}, and gives no cause`)];
   }
 

@@ -19,7 +19,7 @@ export interface Passage {
   endedAt?: number;
   /** It has ended as `processed`. */
   unconfirmed?: boolean;
-  /** It has ended, but its counts may still grow. */
+  /** It has ended, but its counts may still grow, or it is owed. */
   behind?: boolean;
   /** The last order that has been dealt with. */
   obeyed?: Order;
@@ -40,6 +40,11 @@ export interface Forward extends ForwardKey {
   removal: boolean;
   order: Order | undefined;
   passage: Passage;
+}
+
+/** Whether it is a removal that is no longer waited for, but that the dCDN is still to get. */
+export function isOwed({ passage: { url, behind } }: Forward): boolean {
+  return url === undefined && behind === true;
 }
 
 /** Whether anything is left to do. */
@@ -88,7 +93,7 @@ export class Forwards {
   /** `body` is kept from the first attempt to create the trigger until one has settled the matter. */
   async save(forward: Forward, body?: string): Promise<void> {
     const { passage } = forward;
-    const settled = passage.url !== undefined || passage.endedAt !== undefined;
+    const settled = passage.url !== undefined || (passage.endedAt !== undefined && !isOwed(forward));
     const columns = { passage: JSON.stringify(passage), is_open: Number(isOpen(forward)) };
     await this.#update(forward, { ...columns, body: settled ? null : body });
   }

@@ -70,14 +70,25 @@ function advertisedIn({ url, json = {} }: Answer, versions: string[]): string | 
   return absolute(best?.["trigger-endpoint-uri"], url);
 }
 
-/** A bare origin that has nothing at "/" is taken for a coordinator of ours. */
+/**
+ * A bare origin that has nothing at "/" is taken for a coordinator of ours. With `pinned`, a server that has no root
+ * resource to read is taken to create triggers at the URL given.
+ */
 export async function discover(transport: Transport, pinned?: EditionName, signal?: AbortSignal): Promise<Root> {
   const get = (url: string) => transport.send({ method: "GET", url, headers: { accept: LISTINGS }, signal });
   const versions = pinned ? [pinned === "v2" ? "v2" : "v1"] : ["v2", "v1"];
-  const first = await get(transport.root.href).catch((error: unknown) => {
-    if (transport.root.pathname !== "/" || !hasStatus(error, 404)) throw error;
-    return get(`/cit/${versions[0]}`);
-  });
+  const first = await get(transport.root.href)
+    .catch((error: unknown) => {
+      if (transport.root.pathname !== "/" || !hasStatus(error, 404)) throw error;
+      return get(`/cit/${versions[0]}`);
+    })
+    .catch((error: unknown) => {
+      if (!(error instanceof TriggerClientError && hasStatus(error, 404, 405, 501))) throw error;
+      if (pinned) return undefined;
+      throw new TriggerClientError(`${error.message} (check the URL, or set the edition if it takes only POST)`, error);
+    });
+  if (!first)
+    return { url: transport.root.href, editions: pinned ? [pinned] : [], cdnId: undefined, collections: new Map() };
   const advertised = advertisedIn(first, versions);
   const answer = advertised ? await get(advertised) : first;
   const root = rootIn(answer);

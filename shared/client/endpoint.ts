@@ -49,6 +49,12 @@ export class Endpoint {
     try {
       return await attempt(best, root);
     } catch (error) {
+      // It may have acted, so the older edition cannot be tried in its place.
+      if (next && error instanceof TriggerClientError && error.status === 500)
+        throw new TriggerClientError(
+          `${error.message} (if it speaks only RFC 8007, set the edition to ${next})`,
+          error,
+        );
       if (!next || !hasStatus(error, 400, 406, 415, 422, 501)) throw error;
       // A 400 may be about this one trigger, so it proves nothing until the older edition has been accepted.
       if (hasStatus(error, 415)) root.editions = [next];
@@ -72,6 +78,11 @@ export class Endpoint {
       });
     const url = absolute(answer.header("location"), answer.url);
     if (!url) throw new TriggerClientError(`POST ${shown(root)}: the answer (${answer.status}) has no Location header`);
+    // Such a server has found nothing to do in the command, and would report that as complete.
+    if (edition === "draft09" && answer.json && "trigger" in answer.json && !("trigger.v2" in answer.json)) {
+      const cause = "the answer is in RFC 8007, so the server has not understood the extensions draft";
+      throw new TriggerClientError(`POST ${shown(root)}: ${cause}`, { status: 415, hadNoEffect: true });
+    }
     return { url, trigger: this.#triggerIn(answer, url) };
   }
 
