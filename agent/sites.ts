@@ -18,12 +18,15 @@ export class Sites {
   /** Undefined until the coordinator has been reached once. */
   delivery: Delivery | undefined;
   #sites = new Map<string, Site>();
+  /** nginx does not say which port a client has named. */
+  #byName = new Map<string, Site>();
   readonly #read = new WeakMap<TenantDelivery, [string, Site][]>();
   readonly #secret = randomBytes(32);
 
   configure(delivery: Delivery): void {
     this.delivery = delivery;
     this.#sites = new Map(delivery.tenants.flatMap((tenant) => this.#sitesOf(tenant)));
+    this.#byName = new Map([...this.#sites].reverse().map(([host, site]) => [withoutPort(host), site]));
   }
 
   /** A port that the metadata does not name may be the cache's own. */
@@ -35,7 +38,7 @@ export class Sites {
 
   accessTo(url: WebUrl, { address, country, subdivision, asn }: Client): Access {
     const key = keyOf(url);
-    const site = this.find(key.host)?.site;
+    const site = this.find(key.host)?.site ?? this.#byName.get(key.host);
     if (!site) {
       const reason = this.delivery ? "the host is no tenant's" : "the coordinator has not been reached yet";
       return { allowed: false, reason, unavailable: !this.delivery };

@@ -5,6 +5,7 @@ import type { Delivery } from "../shared/link/messages.js";
 import type { Log } from "../shared/log.js";
 import { formatUrl, keyOf, type ObjectKey, type WebUrl, withoutPort } from "../shared/match/url.js";
 import { Slots } from "../shared/slots.js";
+import { mayClimb } from "../shared/source/client.js";
 import type { TriggerError } from "../shared/trigger/error.js";
 import type { Action } from "../shared/trigger/trigger.js";
 import type { CoordinatorConfig } from "./config.js";
@@ -13,6 +14,7 @@ import { MetadataFetcher } from "./metadata/fetcher.js";
 import { allot } from "./metadata/ownership.js";
 import type { HostIndexSettings } from "./metadata/settings.js";
 import type { Tree } from "./metadata/tree.js";
+import { invalidateHosts } from "./scheduler/unasked.js";
 import type { Store } from "./store/store.js";
 import { type Tenant, tenantOf } from "./tenant.js";
 
@@ -93,14 +95,14 @@ export class Tenants extends EventEmitter<{ change: [] }> {
   }
 
   /**
-   * The tenant once its stale metadata has been revalidated; if that is slow, what is held will do. Metadata that has
-   * been failing is waited for only if it is `needed`.
+   * The tenant once its stale metadata has been revalidated. Unless the trigger is `dependent` on it for what it
+   * reaches, what is held will do if that is slow, or has been failing.
    */
-  async current(tenant: Tenant, needed: boolean): Promise<Tenant> {
+  async current(tenant: Tenant, dependent: boolean): Promise<Tenant> {
     const catalogue = this.#catalogues.get(tenant.name);
     const failing = Boolean(catalogue?.tree?.faults.length);
-    const refreshed = failing === needed ? catalogue?.refreshIfDue(needed) : undefined;
-    if (refreshed) await within(PATIENCE_MS + (catalogue?.tree ? 0 : this.config.metadata.timeout), refreshed);
+    const refreshed = dependent || !failing ? catalogue?.refreshIfDue(failing) : undefined;
+    if (refreshed) await within(PATIENCE_MS + (dependent ? this.config.metadata.timeout : 0), refreshed);
     return this.named(tenant.name) ?? tenant;
   }
 
@@ -128,7 +130,7 @@ export class Tenants extends EventEmitter<{ change: [] }> {
   /** Why a tenant's list may not be read from a URL. It may also stand on one of its sources, under that name. */
   faultOfList(tenant: Tenant, url: WebUrl): Fault | undefined {
     const text = formatUrl(url);
-    return tenant.sources.some((source) => text.startsWith(`${source}/`))
+    return !mayClimb(url.path) && tenant.sources.some((source) => text.startsWith(`${source}/`))
       ? undefined
       : this.faultOf(tenant, keyOf(url).host);
   }
@@ -137,7 +139,7 @@ export class Tenants extends EventEmitter<{ change: [] }> {
   faultOfMetadata(tenant: Tenant, host: string): Fault | undefined {
     const serves = (catalogue: Catalogue | undefined) => catalogue?.fetcher.hosts.has(withoutPort(host));
     const asContent = this.faultOf(tenant, host);
-    if (!asContent || (asContent.code !== "eperm" && serves(this.#catalogues.get(tenant.name)))) return undefined;
+    if (!asContent || serves(this.#catalogues.get(tenant.name))) return undefined;
     return asContent.code === "eperm" || [...this.#catalogues.values()].some(serves)
       ? { code: "eperm", cause: `the host ${host} belongs to another uCDN` }
       : { code: "emeta", cause: `none of this uCDN's metadata comes from ${host}` };
@@ -162,7 +164,13 @@ export class Tenants extends EventEmitter<{ change: [] }> {
       });
       const grants = allot(claimants, this.#owners);
       const owners = new Map([...grants].flatMap(([name, { hosts }]) => hosts.map((host) => [host, name] as const)));
-      if (!isDeepStrictEqual(owners, this.#owners)) await this.store.write((tx) => tx.metadata.replaceClaims(owners));
+      const given = [...this.#owners].flatMap(([host, owner]) => (owners.get(host) === owner ? [] : host));
+      if (!isDeepStrictEqual(owners, this.#owners)) {
+        await this.store.write(async (tx) => {
+          await tx.metadata.replaceClaims(owners);
+          if (given.length > 0) await invalidateHosts(tx, given);
+        });
+      }
 
       const tenants = configured.map(({ settings, tree }) => {
         const grant = grants.get(settings.name) ?? { hosts: [], refused: [] };

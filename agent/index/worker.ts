@@ -4,6 +4,7 @@ import { join } from "node:path";
 import type { Delivery, JobResult, Preposition, Removal, Welcome } from "../../shared/link/messages.js";
 import { matcher } from "../../shared/match/matcher.js";
 import { plan } from "../../shared/match/plan.js";
+import { EVERYTHING } from "../../shared/match/selector.js";
 import { formatKey, keyOf, parseUrl } from "../../shared/match/url.js";
 import { serve } from "../../shared/thread.js";
 import type { CacheEntry } from "../caches/cache.js";
@@ -94,8 +95,7 @@ const methods = {
   lookup: (url: string) => search.exact(keyOf(parseUrl(url))).map(toEntry),
   /** Pages through every entry, whoever's it is. */
   everything(fromStart: boolean): Batch {
-    const all = { kind: "regex", text: "^/", caseSensitive: true, withQuery: false } as const;
-    if (fromStart || !everything) everything = search.run(plan([all], entries.hosts()));
+    if (fromStart || !everything) everything = search.run(plan([EVERYTHING], entries.hosts()));
     const next = everything.next();
     return next.done ? { entries: [], last: true } : { entries: next.value.map(toEntry), last: false };
   },

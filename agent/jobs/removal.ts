@@ -1,10 +1,9 @@
 import type { JobResult, Removal } from "../../shared/link/messages.js";
+import { EVERYTHING } from "../../shared/match/selector.js";
 import { Slots } from "../../shared/slots.js";
 import type { Driver } from "../caches/driver.js";
 import type { CacheIndex } from "../index/cache-index.js";
 import type { Removing } from "../index/recent.js";
-
-const EVERYTHING = { kind: "regex", text: "^/", caseSensitive: true, withQuery: false } as const;
 
 /** Runs purges and invalidations. */
 export class Remover {

@@ -3,6 +3,7 @@ import {
   type CoordinatorMessage,
   type Delivery,
   type Job,
+  NO_TENANT,
   PROTOCOL_VERSION,
   type Welcome,
 } from "../../shared/link/messages.js";
@@ -137,6 +138,7 @@ export class Follower implements Peer {
   #withinTenant(job: Job): Job {
     const delivery = this.#welcome?.delivery;
     if (!delivery) throw new Error("the coordinator has sent a job before its welcome");
+    if (job.tenant === NO_TENANT) return job;
     if (this.#owners?.of !== delivery) {
       const hosts = delivery.tenants.flatMap(({ name, hosts }) =>
         hosts.map((host) => [withoutPort(host), name] as const),

@@ -121,6 +121,7 @@ export class Links {
   #json({ url, text }: Document): unknown {
     let value = this.#parsed.get(url);
     if (value !== undefined) return value;
+    if (text.trim() === "") throw new BadMetadata(url, "it is empty");
     const { depth, values } = shapeOf(text);
     if (depth > DEEPEST_JSON) throw new BadMetadata(url, `it nests more than ${DEEPEST_JSON} deep`);
     this.#values += values;

@@ -6,7 +6,7 @@ import { compile, type Search } from "../../shared/match/selector.js";
 import { formatUrl, keyOf } from "../../shared/match/url.js";
 import type { MetadataFault } from "../../shared/metadata/rules.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
-import type { Action, ContentObject, Spec, TriggerRequest, UrlSpec } from "../../shared/trigger/trigger.js";
+import type { ContentObject, Spec, TriggerRequest, UrlSpec } from "../../shared/trigger/trigger.js";
 import { type Limits, overLimit } from "../limits.js";
 import { isManifest } from "../lists/formats.js";
 import type { Tenant } from "../tenant.js";
@@ -46,22 +46,30 @@ function faultsOfObjects(objects: ContentObject[], faultOf: (object: ContentObje
 
 const unreadable = (cause: string | undefined): Fault | undefined => (cause ? { code: "emeta", cause } : undefined);
 
-function faultsOfContent(spec: Spec, action: Action, tenant: Tenant, tenants: Tenants): Fault[] {
+function faultsOfContent(spec: Spec, request: TriggerRequest, tenant: Tenant, tenants: Tenants): Fault[] {
+  const missing = (fault: MetadataFault | undefined) => (fault?.missing ? fault.cause : undefined);
+  // Any path of a host may have a given CCID or cache key.
+  const missingAnywhere = () => [...tenant.sites.values()].map((site) => missing(site.fault)).find(Boolean);
+  const faultOfKey = (host: string) =>
+    request.private ? unreadable(missing(tenant.sites.get(host)?.fault)) : undefined;
   if (spec.kind === "objects") {
     return faultsOfObjects(spec.objects, ({ url, type }) =>
-      type && !isManifest(type) ? tenants.faultOfList(tenant, url) : tenants.faultOfObject(tenant, keyOf(url), action),
+      type && !isManifest(type)
+        ? tenants.faultOfList(tenant, url)
+        : (tenants.faultOfObject(tenant, keyOf(url), request.action) ?? faultOfKey(keyOf(url).host)),
     );
   }
-  const missing = (fault: MetadataFault | undefined) => (fault?.missing ? fault.cause : undefined);
   if (spec.kind === "search") {
     const faultOf = (host: string) =>
-      tenants.faultOf(tenant, host) ?? unreadable(missing(tenant.sites.get(host)?.rules.fault));
-    return faultsOfSearch(spec.search, tenant.hosts, faultOf, unreadable(tenant.incomplete));
+      tenants.faultOf(tenant, host) ?? unreadable(missing(tenant.sites.get(host)?.rules.fault)) ?? faultOfKey(host);
+    return faultsOfSearch(
+      spec.search,
+      tenant.hosts,
+      faultOf,
+      unreadable(tenant.incomplete ?? (request.private ? missingAnywhere() : undefined)),
+    );
   }
-  // Any part of the tree may have a CCID.
-  const fault = unreadable(
-    tenant.incomplete ?? [...tenant.sites.values()].map((site) => missing(site.fault)).find(Boolean),
-  );
+  const fault = unreadable(tenant.incomplete ?? missingAnywhere());
   return fault ? [fault] : [];
 }
 
@@ -79,9 +87,7 @@ export function hasMetadata({ specs }: TriggerRequest): boolean {
 
 /** Why the specs that name content cannot run with the tenant's metadata as it is. */
 export function contentObjections(request: TriggerRequest, tenant: Tenant, tenants: Tenants): TriggerError[] {
-  return bySpec(request, (spec) =>
-    spec.kind === "metadata" ? [] : faultsOfContent(spec, request.action, tenant, tenants),
-  );
+  return bySpec(request, (spec) => (spec.kind === "metadata" ? [] : faultsOfContent(spec, request, tenant, tenants)));
 }
 
 function bySpec({ specs }: TriggerRequest, faultsOf: (spec: Spec) => Fault[]): TriggerError[] {

@@ -129,9 +129,11 @@ export class Scheduler implements FleetListener {
     const reading = this.#cascade.review(caller.name, asSent);
     const objections = (one: Tenant) =>
       reading.request ? this.#starter.objections(reading.request, one) : reading.errors;
-    let tenant = await this.tenants.current(caller, false);
+    const { request } = reading;
+    const dependent = request?.private === true || (request?.specs.some(({ kind }) => kind === "ccids") ?? false);
+    let tenant = await this.tenants.current(caller, dependent);
     let errors = objections(tenant);
-    if (errors.some(({ code }) => code === "emeta")) {
+    if (!dependent && errors.some(({ code }) => code === "emeta")) {
       tenant = await this.tenants.current(tenant, true);
       errors = objections(tenant);
     }

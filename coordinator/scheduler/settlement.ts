@@ -8,8 +8,8 @@ import { type NodeReport, totalsOf, withReport } from "../fleet/tally.js";
 import { emptyResult, type Result } from "../store/results.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
-import { echo } from "./echo.js";
 import { type FailedObject, withFailures } from "./failures.js";
+import { echo } from "./unasked.js";
 import { verdictOn } from "./verdict.js";
 
 /** The trigger with its jobs no longer to be delivered, its lists no longer to be read, and its dCDNs to be stopped. */

@@ -61,7 +61,7 @@ export class Targeting {
     for (const search of searches) this.wide.push({ ...search, skips });
     // A copy is served for every URL with its key, so a search that looks at queries has to see that too.
     const byKey = searches.filter(({ withQuery }) => isPrivate || withQuery);
-    for (const one of byKey.length > 0 ? keyed : [])
-      this.wide.push({ kind: "key-search", ...one, searches: byKey, private: isPrivate });
+    if (byKey.length > 0 && keyed.length > 0)
+      this.wide.push({ kind: "key-search", sites: keyed, searches: byKey, private: isPrivate });
   }
 }

@@ -113,6 +113,9 @@ const Welcome = z.object({
 });
 export type Welcome = z.infer<typeof Welcome>;
 
+/** The tenant of a job that the coordinator has started for itself, which may touch any host. */
+export const NO_TENANT = "";
+
 const jobFields = {
   type: z.literal("job"),
   position: count,

@@ -36,3 +36,36 @@ export function wildcardText(pattern: string, path: string, caseSensitive: boole
     if (pattern[at] === ANY || pattern[at] === ONE) text += path.slice(begins[at], begins[at + 1]);
   return text;
 }
+
+interface Glob {
+  pattern: string;
+  caseSensitive: boolean;
+}
+
+const FEW = 8;
+
+/** For each long list: the places of its patterns by their literal prefixes, and the lengths that those have. */
+const indexes = new WeakMap<readonly Glob[], { places: Map<string, number[]>; lengths: number[] }>();
+
+function indexOf(globs: readonly Glob[]) {
+  const known = indexes.get(globs);
+  if (known) return known;
+  const places = new Map<string, number[]>();
+  for (const [place, { pattern }] of globs.entries()) {
+    const prefix = literalPrefix(pattern);
+    if (!places.get(prefix)?.push(place)) places.set(prefix, [place]);
+  }
+  const index = { places, lengths: [...new Set([...places.keys()].map(({ length }) => length))] };
+  indexes.set(globs, index);
+  return index;
+}
+
+/** The list must not change afterwards. */
+export function firstMatch<Item extends Glob>(globs: readonly Item[], path: string): Item | undefined {
+  const matches = (glob: Glob | undefined) =>
+    glob && wildcardText(glob.pattern, path, glob.caseSensitive) !== undefined;
+  if (globs.length <= FEW) return globs.find(matches);
+  const [{ places, lengths }, folded] = [indexOf(globs), path.toLowerCase()];
+  const firsts = lengths.map((length) => places.get(folded.slice(0, length))?.find((place) => matches(globs[place])));
+  return globs[Math.min(...firsts.filter((place) => place !== undefined))];
+}

@@ -118,8 +118,7 @@ export function restsOnHost(pattern: Pattern, host: string): string[] {
   return rests.slice(Math.max(widest, 0)).filter((rest, at, all) => at === 0 || all[0] !== ANY + rest);
 }
 
-/** What the pattern asks of the path and query on one host; undefined if it cannot match there. */
-export function patternOnHost(pattern: Pattern, host: string, flags: Flags): Expression | undefined {
-  const needed = restsOnHost(pattern, host);
-  return needed.length > 0 ? choice(needed.map((rest) => targetExpression(rest, flags))) : undefined;
+/** What those ask of the path and query. */
+export function expressionOf(rests: readonly string[], flags: Flags): Expression {
+  return choice(rests.map((rest) => targetExpression(rest, flags)));
 }

@@ -1,9 +1,9 @@
 import type RE2 from "re2";
-import { candidatesOf, prefixesOf } from "./candidates.js";
 import { choice, ExpressionError } from "./expression.js";
+import { type Filter, prefixesOf } from "./filters.js";
 import { requiredLiteral } from "./literals.js";
-import { type ByMetadata, type Matcher, matcher } from "./matcher.js";
-import { compile, compileEngine, isSearch, SCHEMES, type Selector, type Test } from "./selector.js";
+import { filtersOf, type Matcher } from "./matcher.js";
+import { byHost, compile, compileEngine, isSearch, SCHEMES, type Selector, type Test } from "./selector.js";
 import { type ObjectKey, parseKey } from "./url.js";
 
 /** What an expression sees of each URL. */
@@ -72,9 +72,7 @@ function planHost(host: string, tests: Test[]): Step[] {
   return [...ranges(host, prefixed), ...[...byView.values()].flatMap(scans)];
 }
 
-function byMetadata(selector: ByMetadata, hosts: readonly string[]): Step[] {
-  const { paths, prefixes } = candidatesOf(selector, hosts);
-  const step = { host: selector.host, matches: matcher([selector], hosts) };
+function filterSteps({ paths, prefixes, ...step }: Filter): Step[] {
   const widest: string[] = [];
   for (const prefix of prefixes.sort()) if (!prefix.startsWith(widest.at(-1) ?? " ")) widest.push(prefix);
   const filters = widest.map((prefix): Step => ({ kind: "filter", ...step, prefix }));
@@ -86,13 +84,10 @@ export function plan(selectors: readonly Selector[], hosts: readonly string[]): 
   const keys = selectors
     .flatMap((selector) => (selector.kind === "keys" ? selector.keys.map(parseKey) : []))
     .filter((key) => hosts.includes(key.host));
-  const tests = new Map<string, Test[]>();
-  for (const test of selectors.filter(isSearch).flatMap((search) => compile(search, hosts))) {
-    if (!tests.get(test.host)?.push(test)) tests.set(test.host, [test]);
-  }
+  const tests = byHost(selectors.filter(isSearch).flatMap((search) => compile(search, hosts)));
   const searches = [
     ...[...tests].flatMap(([host, own]) => planHost(host, own)),
-    ...selectors.flatMap((one) => ("rules" in one && hosts.includes(one.host) ? byMetadata(one, hosts) : [])),
+    ...filtersOf(selectors, hosts).flatMap(filterSteps),
   ];
   return keys.length > 0 ? [{ kind: "exact", keys }, ...searches] : searches;
 }

@@ -3,7 +3,7 @@ import { z } from "zod";
 import { messageOf } from "../errors.js";
 import { Rules } from "../metadata/rules.js";
 import { type Expression, ExpressionError, sourceOf } from "./expression.js";
-import { parsePattern, patternOnHost } from "./pattern.js";
+import { expressionOf, parsePattern, restsOnHost } from "./pattern.js";
 import { parseRegex } from "./regex.js";
 import { type ObjectKey, withoutPort } from "./url.js";
 
@@ -22,6 +22,8 @@ const Search = z.discriminatedUnion("kind", [
 ]);
 export type Search = z.infer<typeof Search>;
 
+export const EVERYTHING: Search = { kind: "regex", text: "^/", caseSensitive: true, withQuery: false };
+
 /** The selectors that depend on metadata carry the part of it that they need, as it was when their trigger ran. */
 const onHost = { host: z.string(), rules: Rules };
 
@@ -30,7 +32,12 @@ const Wide = z.discriminatedUnion("kind", [
   /** The paths for which `rules` give a CCID. */
   z.object({ kind: z.literal("group"), ...onHost }),
   /** Searches that see an object's cache key: all of it if `private`, and otherwise its query after the real path. */
-  z.object({ kind: z.literal("key-search"), ...onHost, searches: z.array(Search), private: z.boolean() }),
+  z.object({
+    kind: z.literal("key-search"),
+    sites: z.array(z.object(onHost)),
+    searches: z.array(Search),
+    private: z.boolean(),
+  }),
 ]);
 export type Wide = z.infer<typeof Wide>;
 
@@ -78,17 +85,31 @@ export function seesWholeUrl(regex: string, hosts: readonly string[]): boolean {
 /** One test for each of the tenant's hosts that the search can match on. Throws `ExpressionError`. */
 export function compile(search: Search, hosts: readonly string[]): Test[] {
   const { text, caseSensitive, withQuery, skips } = search;
-  const searched = skips ? hosts.filter((host) => !skips.includes(host)) : hosts;
+  const skipped = new Set(skips);
+  const searched = hosts.filter((host) => !skipped.has(host));
   if (search.kind === "regex") {
     const expression = parseRegex(text, caseSensitive);
     const test = { expression, engine: compileEngine(expression), wholeUrl: seesWholeUrl(text, hosts), withQuery };
     return searched.map((host) => ({ host, ...test }));
   }
   const pattern = parsePattern(text);
+  // A pattern mostly asks the same of each of thousands of hosts.
+  const compiled = new Map<string, Pick<Test, "expression" | "engine">>();
   return searched.flatMap((host) => {
-    const expression = patternOnHost(pattern, host, search);
-    return expression ? [{ host, expression, engine: compileEngine(expression), wholeUrl: false, withQuery }] : [];
+    const rests = restsOnHost(pattern, host);
+    if (rests.length === 0) return [];
+    const name = rests.join(" ");
+    const expression = compiled.get(name)?.expression ?? expressionOf(rests, search);
+    const program = compiled.get(name) ?? { expression, engine: compileEngine(expression) };
+    compiled.set(name, program);
+    return [{ host, ...program, wholeUrl: false, withQuery }];
   });
+}
+
+export function byHost<Item extends { host: string }>(items: Iterable<Item>): Map<string, Item[]> {
+  const groups = new Map<string, Item[]>();
+  for (const item of items) if (!groups.get(item.host)?.push(item)) groups.set(item.host, [item]);
+  return groups;
 }
 
 /** The definition of a match. Every faster plan must agree with it. */

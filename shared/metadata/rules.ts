@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { literalPrefix, wildcardText } from "../match/glob.js";
+import { firstMatch, literalPrefix } from "../match/glob.js";
 import { LocationPolicy } from "../policy/location.js";
 import { Window } from "../policy/time.js";
 
@@ -57,8 +57,7 @@ export interface Resolved extends Properties {
 export function resolve(rules: Rules, path: string): Resolved {
   const resolved: Resolved = {};
   const unenforceable = new Map<string, string | null>();
-  const matches = ({ pattern, caseSensitive }: PathRules) => wildcardText(pattern, path, caseSensitive) !== undefined;
-  for (let level: Rules | undefined = rules; level; level = level.paths.find(matches)) {
+  for (let level: Rules | undefined = rules; level; level = firstMatch(level.paths, path)) {
     Object.assign(resolved, level.properties);
     if (level.fault && !resolved.fault?.missing) resolved.fault = level.fault;
     for (const [type, cause] of level.unenforceable ?? []) unenforceable.set(type, cause);

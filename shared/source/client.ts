@@ -58,12 +58,15 @@ function connectorFor({ allowPrivate, ...tls }: Outgoing): buildConnector.connec
 }
 
 /** A source may be one folder of a server that tenants share, and the server may read these spellings as a way up. */
+export function mayClimb(path: string): boolean {
+  return /(?:\/|%2f|%5c|\\)(?:\.|%2e){2}(?:\/|%2f|%5c|\\|;|$)/i.test(path);
+}
+
 function staysInside(path: string): string {
   const plain = removeDotSegments(
     path.replace(/(?<=\/)(?:\.|%2e){1,2}(?=\/|$)/gi, (dots) => dots.replace(/%2e/gi, ".")),
   );
-  if (/(?:\/|%2f|%5c|\\)(?:\.|%2e){2}(?:\/|%2f|%5c|\\|;|$)/i.test(plain))
-    throw new Error("the path may lead out of the source's folder");
+  if (mayClimb(plain)) throw new Error("the path may lead out of the source's folder");
   return plain;
 }
 

@@ -46,7 +46,7 @@ const FAILED_TRIGGERS = [
   ["espec", "objects[0].type: must be one of", { lists: { "/a.pls": "winamp" } }],
   ["espec", 'regex "(a": a "(" is not closed', { regex: "(a" }],
   ["espec", 'cannot be used for the action "preposition"', { action: "preposition", pattern: "/*" }],
-  ["ereject", "too complex", { regex: "((a{100}){100}){100}" }],
+  ["ereject", "limits.max-search-size", { regex: "((a{100}){100}){100}" }],
   ["ereject", "loop", { "cdn-path": ["AS64496:1", "AS64500:0"] }],
   ["eperm", "other.example.net belongs to another uCDN", { urls: ["/a", "https://OTHER.example.net./a"] }],
   ["eperm", "other.example.net", { lists: { "https://other.example.net/list.txt": "text" } }],

@@ -12,9 +12,9 @@ export const NGINX = findProgram("nginx");
 const SHIPPED = fileURLToPath(new URL("../../deploy/nginx/cit-location.conf", import.meta.url));
 
 /** The shipped cit-stamp.conf, with the two things that an operator would set. */
-function stampingServer(folder, origin) {
+function stampingServer(port, origin) {
   return readFileSync(new URL("../../deploy/nginx/cit-stamp.conf", import.meta.url), "utf8")
-    .replaceAll("/run/", `${folder}/`)
+    .replaceAll(":8010", `:${port}`)
     .replace("https://origin.example.com", origin);
 }
 
@@ -53,7 +53,7 @@ export async function startNginx(
       access_log off; ${temporary.join(" ")}
       map $http_x_forwarded_proto $test_scheme { default http; https https; }
       proxy_cache_path ${path} ${levels} keys_zone=cdn:16m use_temp_path=off ${zone};
-      ${stamped ? stampingServer(folder, origin) : ""}
+      ${stamped ? stampingServer(await freePort(), origin) : ""}
       server {
         listen ${url.slice("http://".length)};
         ${authorize && authorizing(authorize)}

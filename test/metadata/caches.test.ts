@@ -57,6 +57,16 @@ describeCaches("with metadata", (cache) => {
     ]);
   });
 
+  test("a pattern that names one token reaches the copies under others", async () => {
+    const trigger = {
+      specs: [spec("uri-pattern-match", { pattern: "/signed/a*$?token=2", "match-query-string": true })],
+    };
+    expect(await afterRemoving(await start(), ["/signed/a?token=1", "/signed/b?token=2"], trigger)).toEqual([
+      1,
+      ["/signed/a?token=1"],
+    ]);
+  });
+
   test("an invalidation counts a copy once, however many specs and spellings name it", async () => {
     const cdn = await start({ "/list": ["/signed/a?t=1", "/signed/a?t=2", "/signed/b?t=1", "/film/1"].join("\n") });
     const trigger = {

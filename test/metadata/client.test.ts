@@ -257,3 +257,47 @@ test("a HostIndex may be a file, as people save it, and links lead only where th
   writeFileSync(file, JSON.stringify(indexOf(level([]), "new.example.com")));
   await expect.poll(() => cdn.run({ urls: ["https://new.example.com/a"] })).toMatchObject({ state: "complete" });
 });
+
+test("a private URL or pattern is emeta while any part of its host's metadata is missing", async () => {
+  const cdn = await startMetadataCdn({ "/index": indexOf(level([], path("/linked/*", { href: "/absent" }))) });
+  for (const [type, value] of [
+    ["urls", { urls: [`https://${HOST}/a`] }],
+    ["uri-pattern-match", { pattern: "/a*" }],
+  ]) {
+    expect(await cdn.run({ specs: [spec(type, value)] })).toMatchObject({ state: "complete" });
+    expect(await cdn.run({ specs: [spec(type, { ...value, "url-type": "private" })] })).toMatchObject({
+      errors: [{ error: "emeta" }],
+    });
+  }
+});
+
+test("a tenant keeps its metadata server, even if another has that host for content", async () => {
+  const { url } = await startMetadataServer({ "/first": indexOf(level([])) });
+  const tenants = [
+    { name: "studio", token: "studio-token", "host-index": `${url}/first` },
+    { name: "news", token: "news-token", hosts: [new URL(url).host] },
+  ];
+  const cdn = await startCdn({ settings: { tenants } });
+  expect(await cdn.run({ specs: [spec("urls", { urls: [`${url}/first`] }, "metadata")] })).toMatchObject({
+    state: "complete",
+  });
+});
+
+test("a search by cache key over 3,000 hosts, and 5,000 URLs under the last of 5,000 paths, find their objects", async () => {
+  const cache = (...names) => generic("Cache", { "include-query-strings": names });
+  const paths = Array.from({ length: 5000 }, (_, number) => path(`/title/${number}/*`, [cache(`v${number}`)]));
+  const others = Array.from({ length: 3000 }, (_, number) => ({
+    host: `h${number}.example`,
+    "host-metadata": level([cache()]),
+  }));
+  const cdn = await startMetadataCdn({
+    "/index": { hosts: [...others, ...indexOf(level([cache()], ...paths)).hosts] },
+  });
+  await cdn.warm("/a?token=1", "/title/4999/7?token=1");
+  const search = spec("uri-pattern-match", { pattern: "/a", "match-query-string": true });
+  expect(await cdn.run({ specs: [search] })).toMatchObject({ state: "complete", "total-objects-count": 1 });
+  expect(await cdn.run({ urls: paths.map((_, number) => `/title/4999/${number}`) })).toMatchObject({
+    state: "complete",
+    "total-objects-count": 1,
+  });
+});
