@@ -15,6 +15,7 @@ import type { AgentConfig } from "./config.js";
 import { createEndpoints } from "./endpoints.js";
 import { CacheIndex, type IndexThread } from "./index/cache-index.js";
 import { Follower } from "./link/follower.js";
+import { createMetrics } from "./metrics.js";
 import { reload } from "./reload.js";
 import { type Client, Sites } from "./sites.js";
 
@@ -90,7 +91,8 @@ export function runAgent(config: AgentConfig): Promise<RunningAgent> {
     const follower = new Follower(config, cache, index, configure, log);
     const stopping = new AbortController();
     const whyUnready = () => (stopping.signal.aborted ? "the agent is stopping" : follower.whyUnready());
-    const endpoints = createEndpoints(whyUnready, sites, config["listen-tls"]);
+    const metrics = createMetrics(follower, () => !whyUnready());
+    const endpoints = createEndpoints({ whyUnready, sites, metrics }, config["listen-tls"]);
     const url = config.listen && (await listen(endpoints, config.listen, "listen"));
     teardown.add(() => stopListening(endpoints));
     teardown.add(() => follower.close());

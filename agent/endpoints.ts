@@ -1,4 +1,5 @@
 import { type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from "node:http";
+import type { Registry } from "prom-client";
 import { messageOf } from "../shared/errors.js";
 import { fromWireBytes, parseUrl } from "../shared/match/url.js";
 import { createServer, type ServerTls } from "../shared/tls.js";
@@ -32,10 +33,9 @@ function authorize({ headers }: IncomingMessage, sites: Sites): Outcome {
   }
 }
 
-/** The agent's own listener, for load balancers and for the cache. */
+/** The agent's own listener, for load balancers, the cache and Prometheus. */
 export function createEndpoints(
-  whyUnready: () => string | undefined,
-  sites: Sites,
+  { whyUnready, sites, metrics }: { whyUnready(): string | undefined; sites: Sites; metrics: Registry },
   tls: ServerTls | undefined,
 ): Server {
   return createServer(tls, (request, response) => {
@@ -50,6 +50,11 @@ export function createEndpoints(
       }
       case "/authorize":
         return send(authorize(request, sites), { allowed: true });
+      case "/metrics":
+        return metrics.metrics().then(
+          (text) => response.writeHead(200, { "content-type": metrics.contentType }).end(text),
+          (error) => send([500, messageOf(error)]),
+        );
       default:
         return send([404, "there is no such resource; try /ready"]);
     }

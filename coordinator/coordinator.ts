@@ -24,6 +24,7 @@ import { guardOperator } from "./console/guard.js";
 import { Fleet } from "./fleet/fleet.js";
 import { Gateway } from "./fleet/gateway.js";
 import { JobLog } from "./fleet/job-log.js";
+import { addMetrics } from "./metrics.js";
 import { prepareReload } from "./reload.js";
 import { Scheduler } from "./scheduler/scheduler.js";
 import { Store } from "./store/store.js";
@@ -86,6 +87,7 @@ export function runCoordinator(config: CoordinatorConfig): Promise<RunningCoordi
     await scheduler.resume();
 
     const gate = new Gate(config);
+    const app = createApp(config.limits, listenerTls(config), log);
     const operatorTls = () => {
       const tls = listenerTls(config);
       // A browser would ask its user to pick a certificate.
@@ -94,12 +96,12 @@ export function runCoordinator(config: CoordinatorConfig): Promise<RunningCoordi
     const operator = config.operator && createApp(config.limits, operatorTls(), log);
     if (operator) {
       guardOperator(operator, gate);
+      addMetrics({ operator, api: app }, { store, roster: fleet.roster, tenants });
       operatorRoutes(operator, store, fleet.roster, tenants);
     }
     const operatorUrl =
       operator && config.operator && (await serve(operator, config.operator.listen, "operator.listen", teardown));
 
-    const app = createApp(config.limits, listenerTls(config), log);
     app.server.prependListener("secureConnection", (socket) => gate.certificates.greet(socket));
     const waiting = new Waiting(store);
     const services = { scheduler, resources: new Resources(config, store, waiting) };

@@ -17,6 +17,9 @@ function works() {
   );
 }
 
+// An install runs `prepare`, which must not begin another.
+if (process.argv.includes("--if-no-compiler") && existsSync("node_modules/typescript")) process.exit(0);
+
 if (!existsSync(STAMP) || readFileSync(STAMP, "utf8") !== wanted) {
   if (!works()) {
     console.error("Installing dependencies. Where re2 and better-sqlite3 have to be compiled, this takes minutes.");

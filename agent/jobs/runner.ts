@@ -130,7 +130,6 @@ export class JobRunner {
           : this.#remover.run(job, missed, signal),
       onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
     });
-    if (result) this.log.debug({ ...about, objects: result.objects, bytes: result.bytes }, "job done");
     const outcome = earlyOutcome(signal);
     if (result || !outcome) return result;
     return this.index.thread.call("endEarly", job, outcome).catch(() => ({ ...SKIPPED, outcome }));

@@ -3,6 +3,7 @@ import {
   type CoordinatorMessage,
   type Delivery,
   type Job,
+  type JobResult,
   NO_TENANT,
   PROTOCOL_VERSION,
   type Welcome,
@@ -22,6 +23,7 @@ const STATUS_MS = 250;
 export class Follower implements Peer {
   /** Why the agent has not begun to follow the log yet. */
   indexing: string | undefined = "building the index of the cache";
+  onReport: ((job: Job, result: JobResult, ms: number) => void) | undefined;
   readonly #run = randomUUID();
   readonly #dialler: Dialler;
   readonly #runner: JobRunner;
@@ -38,7 +40,7 @@ export class Follower implements Peer {
     readonly cache: Driver,
     readonly index: CacheIndex,
     readonly configure: (delivery: Delivery) => void,
-    log: Log,
+    readonly log: Log,
   ) {
     this.#dialler = new Dialler(config, this, log);
     this.#runner = new JobRunner(cache, index, config, log, () => this.#sendStatus());
@@ -55,6 +57,10 @@ export class Follower implements Peer {
     clearInterval(this.#timer);
     await this.#dialler.close();
     await this.#runner.stop();
+  }
+
+  get isConnected(): boolean {
+    return this.#dialler.trouble === undefined;
   }
 
   whyUnready(): string | undefined {
@@ -159,7 +165,14 @@ export class Follower implements Peer {
         send({ type: "lease", position, fetches });
       }).finally(() => this.#leases.delete(position));
     const arrival = { missed: !this.#caughtUp, lease, onWait: () => send({ type: "waiting", position }) };
-    void this.#runner.run(job, arrival).then((result) => result && send({ type: "report", position, ...result }));
+    const arrived = performance.now();
+    void this.#runner.run(job, arrival).then((result) => {
+      if (!result) return;
+      send({ type: "report", position, ...result });
+      const [{ trigger, tenant, action }, { outcome, objects, bytes }] = [job, result];
+      this.log.info({ trigger, tenant, action, outcome, objects, bytes, failures: result.failures.length }, "job done");
+      this.onReport?.(job, result, performance.now() - arrived);
+    });
   }
 
   #stuck() {

@@ -36,13 +36,14 @@ export class Collections {
 
   /** For a transaction: how many of the tenant's triggers have not ended. */
   async unfinished(tenant: string): Promise<number> {
-    const stored = async () => {
-      const query = this.db.selectFrom("collections").select("size").where("tenant", "=", tenant);
-      return (await query.where("name", "in", UNFINISHED).execute()).reduce((sum, { size }) => sum + size, 0);
-    };
-    const before = this.#unfinished.get(tenant) ?? (await stored());
+    const before = this.#unfinished.get(tenant) ?? (await this.storedUnfinished(tenant));
     this.#unfinished.set(tenant, before);
     return UNFINISHED.reduce((sum, name) => sum + (this.#changed.get(`${tenant} ${name}`)?.size ?? 0), before);
+  }
+
+  async storedUnfinished(tenant: string): Promise<number> {
+    const query = this.db.selectFrom("collections").select("size").where("tenant", "=", tenant);
+    return (await query.where("name", "in", UNFINISHED).execute()).reduce((sum, { size }) => sum + size, 0);
   }
 
   /** The labels in use, and when a trigger last gained or lost one. */

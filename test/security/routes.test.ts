@@ -33,6 +33,7 @@ const ROUTES = {
     ),
   },
   operator: {
+    "GET /metrics": "operator",
     "GET /api/nodes": "operator",
     "GET /api/tenants": "operator",
     "GET /api/triggers/:id/nodes": "operator",

@@ -1,0 +1,120 @@
+import { X509Certificate } from "node:crypto";
+import type { FastifyInstance } from "fastify";
+import { Counter, Histogram, type Registry } from "prom-client";
+import { addGauge, createRegistry, DURATIONS } from "../shared/metrics.js";
+import { ACTIONS, hasEnded } from "../shared/trigger/trigger.js";
+import type { Member, Roster } from "./fleet/roster.js";
+import type { Store } from "./store/store.js";
+import type { Tenant } from "./tenant.js";
+import type { Tenants } from "./tenants.js";
+
+function countTriggers(registry: Registry, store: Store, tenants: Tenants): void {
+  const [registers, labelNames] = [[registry], ["tenant", "action"]];
+  const counter = (name: string, help: string, ...more: string[]) =>
+    new Counter({ name, help, labelNames: [...labelNames, ...more], registers });
+  const created = counter("cit_triggers_created_total", "Triggers accepted.");
+  const ended = counter("cit_triggers_ended_total", "Triggers that have ended, by their state.", "state");
+  const objects = counter(
+    "cit_affected_objects_total",
+    "Objects that triggers have counted, over all nodes and dCDNs.",
+  );
+  const bytes = counter("cit_affected_bytes_total", "Their body bytes.");
+  const duration = new Histogram({
+    name: "cit_trigger_duration_seconds",
+    help: "From a trigger's start until it is complete.",
+    labelNames: ["action"],
+    buckets: DURATIONS,
+    registers,
+  });
+
+  // A series that begins at 1 shows no increase, so an alert would miss the first failure.
+  const begin = () => {
+    for (const { name: tenant } of tenants.all)
+      for (const action of ACTIONS) for (const state of ["complete", "failed"]) ended.inc({ tenant, action, state }, 0);
+  };
+  begin();
+  tenants.on("change", begin);
+
+  store.on("trigger", (trigger, before) => {
+    const { tenant, state, totals, deleted, startedAt, endedAt } = trigger;
+    if (deleted && (before?.deleted ?? true)) return;
+    const labels = { tenant, action: ACTIONS.find((known) => known === trigger.action) ?? "unknown" };
+    if (!before) created.inc(labels);
+    if (totals.objects > (before?.totals.objects ?? 0))
+      objects.inc(labels, totals.objects - (before?.totals.objects ?? 0));
+    if (totals.bytes > (before?.totals.bytes ?? 0)) bytes.inc(labels, totals.bytes - (before?.totals.bytes ?? 0));
+    if (!hasEnded(state) || state === before?.state) return;
+    ended.inc({ ...labels, state });
+    if (state === "complete" && startedAt && endedAt)
+      duration.observe({ action: labels.action }, Math.max(endedAt - startedAt, 0) / 1000);
+  });
+}
+
+function stateOf({ session }: Member): string {
+  if (!session) return "disconnected";
+  return session.status && !session.status.unready ? "ready" : "unready";
+}
+
+function addGauges(registry: Registry, store: Store, roster: Roster, tenants: Tenants): void {
+  const byTenant = (name: string, help: string, read: (tenant: Tenant) => number | Promise<number>) =>
+    addGauge(registry, { name, help, labelNames: ["tenant"] }, () =>
+      Promise.all(
+        tenants.all.map(async (one): Promise<[{ tenant: string }, number]> => [{ tenant: one.name }, await read(one)]),
+      ),
+    );
+  byTenant("cit_unfinished_triggers", "Triggers that are pending, active or cancelling.", ({ name }) =>
+    store.read.collections.storedUnfinished(name),
+  );
+  byTenant(
+    "cit_metadata_errors",
+    "Faults in the tenant's metadata.",
+    ({ name }) => tenants.catalogueOf(name)?.tree?.faults.length ?? 0,
+  );
+  byTenant("cit_refused_hosts", "Hosts that the tenant claims and may not have.", ({ refused }) => refused.length);
+
+  addGauge(registry, { name: "cit_nodes", help: "Nodes by state.", labelNames: ["state"] }, () => {
+    const states = [...roster.members.values()].map(stateOf);
+    return ["ready", "unready", "disconnected"].map((state) => [
+      { state },
+      states.filter((one) => one === state).length,
+    ]);
+  });
+  addGauge(
+    registry,
+    { name: "cit_most_jobs_owed", help: "Unreported jobs of the connected node that has the most." },
+    () => [...roster.sessions()].reduce((most, { outbox }) => Math.max(most, outbox.size), 0),
+  );
+  addGauge(registry, { name: "cit_store_writable", help: "1 while triggers can be accepted." }, async () =>
+    Number(await store.isWritable()),
+  );
+  const expiry = {
+    name: "cit_certificate_expiry_timestamp_seconds",
+    help: "When tls.cert expires.",
+    labelNames: ["key"],
+  };
+  addGauge(registry, expiry, () => {
+    const cert = tenants.config.tls?.cert;
+    return cert ? [[{ key: "tls.cert" }, Date.parse(new X509Certificate(cert).validTo) / 1000]] : [];
+  });
+}
+
+/** Serves `/metrics` on the operator's listener, about the coordinator and the requests to `api`. */
+export function addMetrics(
+  { operator, api }: Record<"operator" | "api", FastifyInstance>,
+  { store, roster, tenants }: { store: Store; roster: Roster; tenants: Tenants },
+): void {
+  const registry = createRegistry();
+  countTriggers(registry, store, tenants);
+  addGauges(registry, store, roster, tenants);
+  const answers = new Counter({
+    name: "cit_http_responses_total",
+    help: "Answers on the uCDNs' listener, by status.",
+    labelNames: ["code"],
+    registers: [registry],
+  });
+  api.addHook("onResponse", (_, { statusCode }, done) => {
+    answers.inc({ code: statusCode });
+    done();
+  });
+  operator.get("/metrics", async (_, reply) => reply.type(registry.contentType).send(await registry.metrics()));
+}
