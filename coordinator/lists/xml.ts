@@ -34,6 +34,27 @@ function checkWellFormed(xml: string): void {
   parser.write("</MPD>").close();
 }
 
+/**
+ * The reader meets a few faults that the check lets through, such as a repeated attribute. It tells of some only on
+ * the console, where a uCDN's text would stand among the lines of our log.
+ */
+function parse(xml: string): XmlNode {
+  const { error, warn } = console;
+  let complaint: string | undefined;
+  Object.assign(console, { error: (text: unknown) => (complaint ??= String(text)), warn: () => {} });
+  try {
+    const root = stringToMpdXml(xml);
+    if (complaint === undefined) return root;
+  } catch {
+    // Its own error names no cause.
+  } finally {
+    Object.assign(console, { error, warn });
+  }
+  const cause = /\t(.*)/.exec(complaint ?? "")?.[1]?.trim();
+  const line = /#\[line:(\d+)/.exec(complaint ?? "")?.[1];
+  throw new ListError(`it is not well-formed XML${cause ? `: ${quote(cause)}` : ""}`, line ? Number(line) : undefined);
+}
+
 function convert(node: XmlNode, isWrapper = false): Element {
   const children: Element[] = [];
   for (let child = node.firstChild; child; child = child.nextSibling) {
@@ -65,7 +86,7 @@ export function readXml(text: string, expected: string): Element[] {
   // The reader takes no root but a plain MPD, so every document gets one around it.
   const xml = `<MPD>${body}</MPD>`;
   checkWellFormed(xml);
-  return convert(stringToMpdXml(xml), true).children;
+  return convert(parse(xml), true).children;
 }
 
 export function readXmlRoot(text: string, name: string, expected: string): Element {

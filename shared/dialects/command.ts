@@ -100,9 +100,8 @@ export function commandDialect(edition: Edition): Dialect {
     for (const [place, error] of status.errors.entries()) {
       const named: Record<string, unknown[]> = {};
       for (const spec of error.spec === undefined ? specs : specs.slice(error.spec, error.spec + 1)) {
-        named[spec.property] = (named[spec.property] ?? []).concat(
-          await itemsAtFault(spec, error, () => failedUrls(place)),
-        );
+        named[spec.property] ??= [];
+        for (const item of await itemsAtFault(spec, error, () => failedUrls(place))) named[spec.property]?.push(item);
       }
       shown.push({
         error: edition.code(error.code),

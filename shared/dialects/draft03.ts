@@ -39,7 +39,9 @@ const urls: Target = (items, command) => {
 function modernPattern(pattern: string, base: WebUrl | undefined): string {
   const modern = pattern.replace(/\\([\\*?])|\$/g, (_, escaped = "$") => (escaped === "\\" ? escaped : `$${escaped}`));
   if (!base || /^(?:\*|[a-z*?]+:\/\/)/i.test(modern)) return modern;
-  const folder = modern.startsWith("/") ? "" : base.path.replace(/[^/]*$/, "").replace(/[$*]/g, "$$$&");
+  const folder = modern.startsWith("/")
+    ? ""
+    : base.path.slice(0, base.path.lastIndexOf("/") + 1).replace(/[$*]/g, "$$$&");
   return `${base.scheme}://${base.authority}${folder}${modern}`;
 }
 

@@ -13,8 +13,12 @@ function names(kind: Kind, part: "type" | "value") {
   return [`cit-${kind}-${part}`, `generic-trigger-${kind}-${part}`] as const;
 }
 
+/** A number too large to hold is stored as null, and must be read alike before and after. */
+const isAbsent = (value: unknown) =>
+  value === undefined || value === null || (typeof value === "number" && !Number.isFinite(value));
+
 function nameUsed(wrapper: JsonObject, kind: Kind, part: "type" | "value"): string | undefined {
-  return names(kind, part).find((name) => wrapper[name] !== undefined && wrapper[name] !== null);
+  return names(kind, part).find((name) => !isAbsent(wrapper[name]));
 }
 
 function wrapper<Shape extends z.ZodRawShape>(kind: Kind, shape: Shape) {

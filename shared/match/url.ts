@@ -51,13 +51,18 @@ export function removeDotSegments(path: string): string {
   return `/${kept.join("/")}`;
 }
 
+/** Each reader drops one trailing dot, so a name with two would be one host to us and another to a cache. */
+const EMPTY_LABEL = /^\.|\.\./;
+/** RFC 1035 §2.3.4, with the trailing dot. */
+const LONGEST_HOST = 254;
+
 let recent = { scheme: "", written: "", authority: "" };
 
 /** Long lists repeat one host, so the last answer is kept. */
 function parseAuthority(scheme: string, written: string): string | undefined {
   if (recent.written !== written || recent.scheme !== scheme) {
     const authority = /[\\\s/?#]/.test(written) ? undefined : URL.parse(`${scheme}://${written}`)?.host;
-    if (!authority) return undefined;
+    if (!authority || EMPTY_LABEL.test(authority) || withoutPort(authority).length > LONGEST_HOST) return undefined;
     recent = { scheme, written, authority };
   }
   return recent.authority;

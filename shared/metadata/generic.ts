@@ -38,7 +38,9 @@ const Auth = z.object({ "auth-type": z.string() });
 /** The example in §6.10 writes its times as strings (erratum 7657). */
 const time = z
   .union([z.number(), z.string().regex(/^\d+$/).transform(Number)], "must be in seconds since the epoch")
-  .transform((seconds) => seconds * 1000);
+  .transform((seconds) => seconds * 1000)
+  // JSON has no infinity, so the agents could not be told of it.
+  .refine(Number.isFinite, "must be in seconds since the epoch");
 
 const SCHEMES = new Map([
   ["http/1.1", "http"],

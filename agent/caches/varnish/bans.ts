@@ -17,7 +17,7 @@ const literal = (text: string) => text.replace(/[^a-z\d]/gi, (char) => `\\x${hex
 
 /** Every spelling of normalised text. */
 function spellings(text: string): string {
-  return text.replace(/%([\dA-F]{2})|./g, (piece, hex?: string) => {
+  return text.replace(/%([\dA-F]{2})|./gs, (piece, hex?: string) => {
     if (hex) return `(?:(?i:%${hex})|\\x${hex})`;
     return /[\w.~-]/.test(piece) ? `(?:${literal(piece)}|(?i:%${hexOf(piece)}))` : literal(piece);
   });
@@ -29,7 +29,7 @@ function targetRegex(area: Area): string {
   if ("target" in area && area.target.length <= LONGEST_TEXT) return `${spellings(area.target)}(?:\\x23|$)`;
   const prefix = cutToUnits(("target" in area ? area.target : area.prefix).slice(0, LONGEST_TEXT));
   // A prefix stands for either case, and so for the escapes of either.
-  return `(?i:${prefix.replace(/%[\da-f]{2}|./gi, (unit) => (/^[a-z]$/i.test(unit) ? `(?:${unit}|%[4-7]${hexOf(unit)[1]})` : spellings(unit.toUpperCase())))})`;
+  return `(?i:${prefix.replace(/%[\da-f]{2}|./gis, (unit) => (/^[a-z]$/i.test(unit) ? `(?:${unit}|%[4-7]${hexOf(unit)[1]})` : spellings(unit.toUpperCase())))})`;
 }
 
 function commonPrefix(areas: Area[]): string {

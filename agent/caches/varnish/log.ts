@@ -84,9 +84,9 @@ function outcome(
   const variant = JSON.stringify([hash, ...names.map((name) => headers.get(name))]);
   if (!cacheable) return { kind: "displaced", variant };
   if (hash === undefined) return { kind: "unmarked" };
-  return target.length >= LONGEST_RECORD
-    ? { kind: "unknown" }
-    : { kind: "fill", fill: { vxid, host, target, variant, size, began } };
+  const isLegible =
+    target.length < LONGEST_RECORD && [vxid, size].every(Number.isSafeInteger) && size >= 0 && Number.isFinite(began);
+  return isLegible ? { kind: "fill", fill: { vxid, host, target, variant, size, began } } : { kind: "unknown" };
 }
 
 /** Turns the lines of Varnish's log into what has happened to its objects. */

@@ -120,7 +120,8 @@ export function runsOf(addressing: Addressing, period: Period): Run[] {
   const bounds = boundsOf(addressing, period, scale);
   const endless = () => {
     const duration = (fractional && seconds(fractional)) || positive(holder, "duration");
-    const run = { number, time: time * scale, duration, parts: addressing.integer("k") || 1n };
+    const parts = addressing.integer("k") ? positive(addressing.holder("k") ?? holder, "k") : 1n;
+    const run = { number, time: time * scale, duration, parts };
     return [{ ...run, count: countToEnd(run, bounds, endNumber, holder) }];
   };
   const declared = listed ? timeline(stepsOf(listed), number, bounds, endNumber) : endless();
