@@ -29,7 +29,10 @@ export function runsService<Config>(command: Command, load: () => Promise<Servic
     .option("--check", "only validate the file")
     .action(async ({ config: file, check }: { config: string; check?: boolean }) => {
       try {
-        const settings = () => ({ "log-level": "info", ...readConfigFile(file) });
+        const settings = () => {
+          const written: { "log-level"?: unknown } = readConfigFile(file);
+          return { ...written, "log-level": written["log-level"] ?? "info" };
+        };
         const first = settings();
         const { schema, run } = await load();
         const parse = (given: object) => parseConfig(schema(dirname(resolve(file))), given);

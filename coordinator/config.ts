@@ -1,5 +1,7 @@
+import { existsSync } from "node:fs";
+import { dirname } from "node:path";
 import { z } from "zod";
-import { certificateFile, checkKeyPair, keyFile } from "../shared/config/tls.js";
+import { authoritiesFile, checkKeyPair, clientTls } from "../shared/config/tls.js";
 import {
   baseUrl,
   duration,
@@ -40,11 +42,10 @@ function tenant(folder: string) {
 }
 
 function settings(folder: string) {
-  const certificate = certificateFile(folder).optional();
   return section({
     "cdn-id": written("a CDN provider ID such as AS64500:0", (text) => (/^[!-~]+$/.test(text) ? text : undefined)),
     listen: listenAddress.prefault("127.0.0.1:8007"),
-    tls: section({ cert: certificate, key: keyFile(folder).optional(), "client-ca": certificate, ca: certificate })
+    tls: section({ ...clientTls(folder), "client-ca": authoritiesFile(folder).optional() })
       .superRefine(checkKeyPair)
       .optional(),
     "behind-tls-proxy": flag.default(false),
@@ -63,7 +64,9 @@ function settings(folder: string) {
     }),
     "allow-private-origins": flag.default(false),
     staleresourcetime: duration.refine((ms) => ms >= 1000, "must be at least 1s").prefault("24h"),
-    "audit-log": pathFrom(folder).optional(),
+    "audit-log": pathFrom(folder)
+      .refine((path) => existsSync(dirname(path)), "its folder does not exist")
+      .optional(),
     limits: Limits.prefault({}),
     lists: ListLimits.prefault({}),
     metadata: MetadataSettings.prefault({}),

@@ -20,7 +20,8 @@ export interface AuditEntry {
 function targetsOf(spec: Spec): string[] {
   if (spec.kind === "metadata") return targetsOf(spec.of);
   if (spec.kind === "ccids") return spec.ccids.slice(0, TARGETS_SHOWN).map((ccid) => `ccid ${ccid}`);
-  if (spec.kind === "search") return [`${spec.search.kind} ${spec.search.text.replace(/[$\\]\?.*/s, "?…")}`];
+  if (spec.kind === "search")
+    return [`${spec.search.kind} ${spec.search.text.replace(/(?:[$\\]\?|\[\?\]|\?(?=[\w.-]+=)).*/s, "?…")}`];
   return spec.objects.slice(0, TARGETS_SHOWN).map(({ url }) => formatUrl({ ...url, query: url.query && "?…" }));
 }
 

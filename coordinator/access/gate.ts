@@ -1,4 +1,5 @@
 import type { IncomingMessage } from "node:http";
+import { isDeepStrictEqual } from "node:util";
 import type { CoordinatorConfig } from "../config.js";
 import { ClientCertificates } from "./certificates.js";
 import { JwtCheck } from "./jwt.js";
@@ -52,7 +53,11 @@ export class Gate {
         this.#tokens.set(digest, { kind, name, via: `token ${place + 1}` });
       for (const one of certificate) this.#names.set(one, { kind, name, via: `certificate of ${one}` });
     }
-    this.#jwts = tenants.flatMap(({ name, jwt }) => (jwt ? [{ name, check: new JwtCheck(jwt, trusted) }] : []));
+    this.#jwts = tenants.flatMap(({ name, jwt }) => {
+      // One that is kept keeps its keys, too.
+      const kept = this.#jwts.find(({ check }) => check.ca === trusted && isDeepStrictEqual(check.settings, jwt));
+      return jwt ? [{ name, check: kept?.check ?? new JwtCheck(jwt, trusted) }] : [];
+    });
     this.certificates.trust(tls?.["client-ca"]);
   }
 

@@ -13,6 +13,7 @@ import { TLS_POLICY } from "../../shared/tls.js";
 import type { JwtSettings } from "./settings.js";
 
 const CLOCK_TOLERANCE_S = 30;
+const COOLDOWN_MS = 5000;
 const NOT_THE_TOKENS_FAULT = ["ERR_JOSE_GENERIC", "ERR_JWKS_TIMEOUT", "ERR_JWKS_INVALID"];
 
 /** A token can be neither accepted nor refused. */
@@ -21,10 +22,12 @@ export class KeysUnavailable extends Error {}
 /** The JWTs of one tenant (RFC 7519). A key set admits no algorithm with a shared secret, nor `none`. */
 export class JwtCheck {
   readonly #keys: JWTVerifyGetKey;
+  /** On the monotonic clock. Anyone can make us ask, so a failure is not repeated at once. */
+  #askAgainAt = 0;
 
   constructor(
     readonly settings: JwtSettings,
-    ca: string | undefined,
+    readonly ca: string | undefined,
   ) {
     const { keys } = settings;
     // Its connections are closed after each answer, so it needs no closing itself.
@@ -32,7 +35,10 @@ export class JwtCheck {
     this.#keys =
       typeof keys === "string"
         ? createRemoteJWKSet(new URL(keys), {
+            cooldownDuration: COOLDOWN_MS,
             [customFetch]: async (url, { signal }) => {
+              if (performance.now() < this.#askAgainAt) throw new Error("the last request for them has just failed");
+              this.#askAgainAt = performance.now() + COOLDOWN_MS;
               const answer = await fetch(url, { signal, dispatcher, redirect: "manual" });
               return answer.status === 200 ? new Response(await answer.text()) : Response.error();
             },

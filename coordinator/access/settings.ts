@@ -43,7 +43,9 @@ export const AGENT_CREDENTIALS = {
   revoked: z.array(name).default([]),
 };
 
-const KeySet = z.object({ keys: z.array(z.looseObject({ kty: z.string() })).min(1) });
+const KeySet = z.object({
+  keys: z.array(z.looseObject({ kty: z.string() })).refine((keys) => keys.some(({ kty }) => kty !== "oct")),
+});
 
 function keySet(folder: string) {
   const text = written("an https URL, or the path of a file", (given) => {
@@ -59,7 +61,9 @@ function keySet(folder: string) {
       return KeySet.parse(JSON.parse(decodeText(readFileSync(path))));
     } catch (error) {
       const cause =
-        codeOf(error) === "ENOENT" ? "there is no such file" : (codeOf(error) ?? 'it is no key set: {"keys": [...]}');
+        codeOf(error) === "ENOENT"
+          ? "there is no such file"
+          : (codeOf(error) ?? 'it is no set of public keys: {"keys": [...]}');
       context.addIssue({ code: "custom", message: `${path}: ${cause}` });
       return z.NEVER;
     }

@@ -42,5 +42,9 @@ export function writeProblem(socket: Duplex, status: number, detail: string): vo
 }
 
 export function unauthorized({ refusal, given }: { refusal: string; given: boolean }): Problem {
-  return new Problem(401, refusal, { "www-authenticate": given ? 'Bearer error="invalid_token"' : "Bearer" });
+  return new Problem(401, refusal, {
+    // A certificate is judged afresh on a new connection.
+    connection: "close",
+    "www-authenticate": given ? 'Bearer error="invalid_token"' : "Bearer",
+  });
 }

@@ -13,6 +13,7 @@ import type { Member } from "../store/triggers.js";
 import { jsonStream, LazyArray, LazyItems } from "./json-stream.js";
 import { Problem } from "./problem.js";
 import { POLL_S, showTrigger, versionOf } from "./representation.js";
+import { LARGE, Turns } from "./turns.js";
 import type { Call } from "./ucdn.js";
 import { holdsTag, Validators, type Version } from "./validators.js";
 import { preferredWait, type Waiting } from "./waiting.js";
@@ -22,6 +23,8 @@ const PAGE = 1000;
 /** A resource that changes with a tenant's triggers, or with the fleet. */
 export interface Listing {
   mediaType: string;
+  /** Whether it holds whole triggers. */
+  isLarge?: boolean;
   version(): Promise<Omit<Version, "maxAge">>;
   /** Called after `version`, unless the answer is a 304. */
   body(): object | Promise<object>;
@@ -36,6 +39,7 @@ export function wantsExtended({ request }: Call): boolean {
 
 /** Reads triggers and collections, and answers with them, whichever edition asks. */
 export class Resources {
+  readonly turns = new Turns();
   readonly validators = new Validators();
   /** When whatever comes from the configuration may last have changed. */
   readonly startedAt = Date.now();
@@ -98,7 +102,10 @@ export class Resources {
     return this.#send(call, trigger, document, false);
   }
 
-  async getListing({ request, reply, tenant }: Call, { mediaType, version, body }: Listing): Promise<FastifyReply> {
+  async getListing(
+    { request, reply, tenant }: Call,
+    { mediaType, version, body, isLarge = false }: Listing,
+  ): Promise<FastifyReply> {
     if (request.headers["if-none-match"] !== undefined) {
       await this.waiting.forTenant(
         tenant.name,
@@ -114,7 +121,8 @@ export class Resources {
       resource,
       maxAge: POLL_S.changing,
     });
-    return unchanged ? reply.code(304).send() : reply.send(jsonStream(await body()));
+    if (unchanged) return reply.code(304).send();
+    return this.turns.take(tenant.name, "read", isLarge, async () => reply.send(jsonStream(await body())));
   }
 
   /** An extended collection changes whenever one of its members does. `variant` tells the representations apart. */
@@ -139,6 +147,14 @@ export class Resources {
       urls: new LazyArray(() => this.#urls(call, base, filter, listed)),
       triggers: new LazyItems(() => this.#embedded(listed)),
     };
+  }
+
+  /** The JSON of `view` of each label in use. */
+  async *labels({ tenant }: Call, view: (label: string) => object): AsyncGenerator<string> {
+    for (let page: string[] | undefined; !page || page.length === PAGE; ) {
+      page = await this.store.read.collections.labels(tenant.name, page?.at(-1) ?? "", PAGE);
+      if (page.length > 0) yield JSON.stringify(page.map(view)).slice(1, -1);
+    }
   }
 
   /** A trigger that waits for others may show another reason after any of them has changed, or its window has started. */
@@ -167,12 +183,18 @@ export class Resources {
     }
   }
 
-  async #send(
+  #send(call: Call, trigger: Trigger, known: JsonObject | undefined, extended: boolean): Promise<FastifyReply> {
+    const isLarge = (trigger.size ?? 0) > LARGE;
+    return this.turns.take(trigger.tenant, "read", isLarge, () => this.#write(call, trigger, known, extended));
+  }
+
+  async #write(
     { reply }: Call,
     trigger: Trigger,
     known: JsonObject | undefined,
     extended: boolean,
   ): Promise<FastifyReply> {
+    if (reply.raw.destroyed) return reply.send();
     const document = known ?? (await this.store.read.triggers.document(trigger.seq));
     if (!document) throw noSuchTrigger(trigger.id);
     const shown = await showTrigger(this.store.read.objects, this.config["cdn-id"], trigger, document, extended);

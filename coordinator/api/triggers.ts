@@ -1,5 +1,5 @@
 import type { FastifyReply } from "fastify";
-import type { Dialect } from "../../shared/dialects/dialect.js";
+import type { Dialect, Reading } from "../../shared/dialects/dialect.js";
 import { DIALECTS, type DialectName, dialectsAt } from "../../shared/dialects/table.js";
 import { readChange, TriggerChange, v2 } from "../../shared/dialects/v2.js";
 import { canonicalMediaType } from "../../shared/media-type.js";
@@ -13,6 +13,7 @@ import { unsupportedMediaType } from "./body.js";
 import { Problem } from "./problem.js";
 import { digestOf, versionOf } from "./representation.js";
 import { type Resources, urlOf } from "./resources.js";
+import { LARGE } from "./turns.js";
 import type { Call, Content, Route } from "./ucdn.js";
 import { preferredWait } from "./waiting.js";
 
@@ -56,24 +57,42 @@ function idempotencyKey({ request }: Call, dialect: DialectName, body: object): 
   return { key, digest: digestOf([dialect, sortedKeys(body)]) };
 }
 
+const bodySize = ({ request }: Call) => (Buffer.isBuffer(request.body) ? request.body.length : 0);
+
+/** A short regex can be a large program. */
+function isCostly({ request }: Reading): boolean {
+  const searches = (request?.specs ?? []).flatMap((spec) => (spec.kind === "search" ? spec.search.text : []));
+  return searches.join().length > 1000 || searches.some((text) => /\{\d*,?\d\d/.test(text));
+}
+
+/** `instead` may find the body to be another command, and answer that. */
 export async function createTrigger(
   { scheduler, resources }: Services,
   call: Call,
   dialect: DialectName,
-  body: object,
+  instead?: (body: object) => Promise<void> | undefined,
 ): Promise<FastifyReply> {
   const { request, reply, tenant } = call;
-  const reading = DIALECTS[dialect].read(body);
-  const excess = excessOf(reading, resources.config.limits);
-  if (excess) throw new Problem(413, excess);
   const base = resources.base(call);
-  const created = await scheduler.create(tenant, dialect, reading, idempotencyKey(call, dialect, body));
-  if (created.isNew)
-    call.audit("create", {
-      trigger: created.trigger.id,
-      action: reading.action.slice(0, 100),
-      ...summaryOf(reading.request),
-    });
+  const isLarge = bodySize(call) > LARGE;
+  const created = await resources.turns.take(tenant.name, "write", isLarge, async () => {
+    const body = call.json();
+    const other = instead?.(body);
+    if (other) return other.then(() => undefined);
+    const reading = DIALECTS[dialect].read(body);
+    const excess = excessOf(reading, resources.config.limits);
+    if (excess) throw new Problem(413, excess);
+    const create = () => scheduler.create(tenant, dialect, reading, idempotencyKey(call, dialect, body));
+    const made = await resources.turns.take(tenant.name, "write", !isLarge && isCostly(reading), create);
+    if (made.isNew)
+      call.audit("create", {
+        trigger: made.trigger.id,
+        action: reading.action.slice(0, 100),
+        ...summaryOf(reading.request),
+      });
+    return { ...made, document: reading.document };
+  });
+  if (!created) return reply;
   const trigger = await resources.waiting.forTrigger(
     created.trigger,
     ({ state }) => hasEnded(state),
@@ -82,7 +101,7 @@ export async function createTrigger(
   );
   reply.header("location", urlOf(base, trigger));
   const mayHaveChanged = !created.isNew || created.trigger.state === "pending";
-  return resources.sendChanged(call, 201, trigger, mayHaveChanged && !trigger.deleted ? undefined : reading.document);
+  return resources.sendChanged(call, 201, trigger, mayHaveChanged && !trigger.deleted ? undefined : created.document);
 }
 
 /** RFC 9110 §13.1.1 and §13.1.4. What holds a pending trigger back is not part of it, so that part of the tag is not compared. */
@@ -97,7 +116,8 @@ function preconditions({ request }: Call) {
 
 async function changeTrigger({ scheduler, resources }: Services, call: Call): Promise<FastifyReply> {
   const { request, reply, tenant, name } = call;
-  const { refusesChanges } = DIALECTS[(await resources.find(call)).dialect];
+  const { dialect, size = 0, action } = await resources.find(call);
+  const { refusesChanges } = DIALECTS[dialect];
   if (refusesChanges) {
     throw new Problem(refusesChanges, "a trigger of this edition of CI/T cannot be changed", {
       allow: "GET, HEAD, DELETE",
@@ -106,12 +126,22 @@ async function changeTrigger({ scheduler, resources }: Services, call: Call): Pr
   if (request.method === "PUT")
     throw new Problem(405, "a trigger is changed by POST", { allow: "GET, HEAD, POST, DELETE" });
   dialectOf(call, v2.endpoint);
-  const { attributes, state } = readChange(call.json());
-  const changed = await scheduler.change(tenant, name, { attributes, state, expects: preconditions(call) });
-  const names = Object.keys(attributes)
-    .slice(0, 10)
-    .map((one) => one.slice(0, 100));
-  call.audit(state === "cancelled" ? "cancel" : "change", { trigger: name, attributes: names, state });
+  // Any change has the whole trigger read again, and one of more than a few words may bring new regexes.
+  const changed = await resources.turns.take(
+    tenant.name,
+    "write",
+    size > LARGE / 100 || bodySize(call) > 100,
+    async () => {
+      const { attributes, state } = readChange(call.json());
+      const after = await scheduler.change(tenant, name, { attributes, state, expects: preconditions(call) });
+      const names = Object.keys(attributes)
+        .slice(0, 10)
+        .map((one) => one.slice(0, 100));
+      const targets = attributes.specs ? summaryOf(v2.read({ action, specs: attributes.specs }).request) : {};
+      call.audit(state === "cancelled" ? "cancel" : "change", { trigger: name, attributes: names, state, ...targets });
+      return after;
+    },
+  );
   const trigger = await resources.waiting.forTrigger(
     changed,
     ({ state }) => hasEnded(state),

@@ -68,7 +68,7 @@ async function cancel({ scheduler, resources }: Services, { tenant, reply, audit
     command.cancel.map((url) => idInUrl(url) ?? url),
   );
   for (const { id } of triggers) audit("cancel", { trigger: id });
-  return reply.code(triggers.every(({ state }) => hasEnded(state)) ? 200 : 202).send();
+  reply.code(triggers.every(({ state }) => hasEnded(state)) ? 200 : 202).send();
 }
 
 /** The routes of RFC 8007, its extensions draft, and the drafts of 2014. */
@@ -88,10 +88,10 @@ export function v1Routes(services: Services): Route[] {
       body: Object.fromEntries(commands),
       answers: { 200: {}, 201: shownAs(editions), 202: {} },
       handle(call) {
-        const [dialect, body] = [dialectOf(call, ROOT), call.json()];
-        return "cancel" in body && dialect !== "draft03"
-          ? cancel(services, call, body)
-          : createTrigger(services, call, dialect, body);
+        const dialect = dialectOf(call, ROOT);
+        const instead = (body: object) =>
+          "cancel" in body && dialect !== "draft03" ? cancel(services, call, body) : undefined;
+        return createTrigger(services, call, dialect, instead);
       },
     },
     ...triggerRoutes(services, ROOT),

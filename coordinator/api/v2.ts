@@ -4,6 +4,7 @@ import { v2 } from "../../shared/dialects/v2.js";
 import { quote } from "../../shared/errors.js";
 import { STATES } from "../../shared/trigger/trigger.js";
 import type { Filter } from "../store/collections.js";
+import { LazyArray } from "./json-stream.js";
 import { Problem } from "./problem.js";
 import { digestOf } from "./representation.js";
 import { type Resources, wantsExtended } from "./resources.js";
@@ -34,14 +35,21 @@ function getIndex(resources: Resources, call: Call) {
     "filter-value": value,
     ...view(`${type}/${value}`),
   });
-  let index: z.infer<typeof Index>;
+  const fixed = { "cdn-id": config["cdn-id"], staleresourcetime: Math.floor(config.staleresourcetime / 1000) };
   async function version() {
-    const { labels, stamp } = await store.read.collections.labels(call.tenant.name);
-    const collections = [view("all"), ...STATES.map(filtered("state")), ...labels.map(filtered("label"))];
-    index = { "cdn-id": config["cdn-id"], staleresourcetime: Math.floor(config.staleresourcetime / 1000), collections };
-    return { resource: "index", tag: digestOf(index), mtime: Math.max(stamp.mtime, resources.startedAt) };
+    const stamp = await store.read.collections.labelsChange(call.tenant.name);
+    return {
+      resource: "index",
+      tag: digestOf([fixed, view(""), stamp]),
+      mtime: Math.max(stamp.mtime, resources.startedAt),
+    };
   }
-  return resources.getListing(call, { mediaType: INDEX, version, body: () => index });
+  async function* collections() {
+    yield JSON.stringify([view("all"), ...STATES.map(filtered("state"))]).slice(1, -1);
+    yield* resources.labels(call, filtered("label"));
+  }
+  const body = () => ({ ...fixed, collections: new LazyArray(collections) });
+  return resources.getListing(call, { mediaType: INDEX, version, body });
 }
 
 function collectionRoute(
@@ -57,6 +65,7 @@ function collectionRoute(
     const { urls, triggers } = resources.members(call, chosen);
     return resources.getListing(call, {
       mediaType: COLLECTION,
+      isLarge: extended,
       version: () => resources.collectionVersion(call, chosen, extended ? "extended" : "v2"),
       body: () => ({ ...described, "trigger-urls": urls, "trigger-objects": extended ? triggers : undefined }),
     });
@@ -89,7 +98,7 @@ export function v2Routes(services: Services): Route[] {
       parameters: ["Prefer", "Idempotency-Key"],
       body: { [v2.requestType]: v2.requestSchema },
       answers: { 201: shownAs(dialectsAt(ROOT)) },
-      handle: (call) => createTrigger(services, call, dialectOf(call, ROOT), call.json()),
+      handle: (call) => createTrigger(services, call, dialectOf(call, ROOT)),
     },
     collectionRoute(resources, "all", "All triggers", async () => ({})),
     collectionRoute(resources, "state/:name", "The triggers in one state", async ({ name }) => {

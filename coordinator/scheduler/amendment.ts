@@ -72,7 +72,8 @@ export async function amend(
   const { request, document, labels, errors } = reading;
   const { limits } = starter.tenants.config;
   // Unknown attributes add up from change to change.
-  const hasGrown = JSON.stringify(document).length > limits["max-body-size"];
+  const size = JSON.stringify(document).length;
+  const hasGrown = size > limits["max-body-size"];
   const excess = hasGrown
     ? overLimit("the trigger would have more bytes", limits, "max-body-size")
     : excessOf(reading, limits);
@@ -88,7 +89,7 @@ export async function amend(
   const schedule = changed.includes("extensions") ? await scheduleOf(tx, tenant.name, request, zones) : before.schedule;
   if ("code" in schedule) return new Denial("conflict", schedule.cause);
 
-  const after: Trigger = { ...before, labels, schedule };
+  const after: Trigger = { ...before, labels, schedule, size };
   const [queue, now] = [await widerSurroundings(tx, after), Date.now()];
   const cause =
     whyNotChange(queued(before), queued(after), queue, now) ??

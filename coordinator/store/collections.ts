@@ -46,17 +46,23 @@ export class Collections {
     return (await query.where("name", "in", UNFINISHED).execute()).reduce((sum, { size }) => sum + size, 0);
   }
 
-  /** The labels in use, and when a trigger last gained or lost one. */
-  async labels(tenant: string): Promise<{ labels: string[]; stamp: Stamp }> {
+  /** When a trigger last gained or lost a label. */
+  labelsChange(tenant: string): Promise<Stamp> {
+    return this.#stamp(tenant, [LABEL_LIST]);
+  }
+
+  /** A page of the labels in use. */
+  async labels(tenant: string, after: string, limit: number): Promise<string[]> {
     const rows = await this.db
       .selectFrom("collections")
       .select("name")
       .where("tenant", "=", tenant)
-      .where("name", ">", LABEL)
+      .where("name", ">", LABEL + after)
       .where("name", "<", "label;")
       .orderBy("name")
+      .limit(limit)
       .execute();
-    return { labels: rows.map(({ name }) => name.slice(LABEL.length)), stamp: await this.#stamp(tenant, [LABEL_LIST]) };
+    return rows.map(({ name }) => name.slice(LABEL.length));
   }
 
   /** Notes that a trigger has changed, and perhaps left some collections and joined others. */

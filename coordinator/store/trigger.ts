@@ -24,6 +24,8 @@ export interface Trigger extends TriggerStatus {
   dialect: DialectName;
   action: string;
   labels: string[];
+  /** The characters in its document. */
+  size?: number;
   /** Grows with each change. */
   version: number;
   schedule: Schedule;

@@ -30,13 +30,10 @@ export class Triggers {
 
   /** One that no uCDN sees has no document. */
   async insert(given: Trigger, document: JsonObject | undefined): Promise<Trigger> {
-    const trigger = { ...given, endedAt: hasEnded(given.state) ? given.mtime : undefined };
+    const body = document && JSON.stringify(document);
+    const trigger = { ...given, size: body?.length, endedAt: hasEnded(given.state) ? given.mtime : undefined };
     await this.db.insertInto("triggers").values(toRow(trigger)).execute();
-    if (document)
-      await this.db
-        .insertInto("documents")
-        .values({ trigger: trigger.seq, body: JSON.stringify(document) })
-        .execute();
+    if (body) await this.db.insertInto("documents").values({ trigger: trigger.seq, body }).execute();
     await this.#moved(undefined, trigger);
     return trigger;
   }

@@ -17,9 +17,10 @@ function withEnvironment(value: unknown, path: PropertyKey[]): unknown {
   }
   if (Array.isArray(value)) return value.map((item, index) => withEnvironment(item, [...path, index]));
   if (typeof value !== "object" || value === null) return value;
-  // A key with nothing after it, such as a section whose lines are commented out, is not set.
-  const entries = Object.entries(value).filter(([, item]) => item !== null);
-  return Object.fromEntries(entries.map(([key, item]) => [key, withEnvironment(item, [...path, key])]));
+  // A key with nothing after it, such as a section whose lines are commented out, is not set. It stays, since
+  // it may be a misspelt one.
+  const entries = Object.entries(value).map(([key, item]) => [key, withEnvironment(item ?? undefined, [...path, key])]);
+  return Object.fromEntries(entries);
 }
 
 function read(file: string): string {
@@ -30,6 +31,9 @@ function read(file: string): string {
   }
 }
 
+/** Some of the parser's messages end in the text at fault, which may be a token. */
+const withoutText = (message: string) => message.replace(/: .*/s, "; put the value in quotes");
+
 /** The settings of a YAML or JSON file, not yet validated. */
 export function readConfigFile(file: string): object {
   const lineCounter = new LineCounter();
@@ -39,14 +43,16 @@ export function readConfigFile(file: string): object {
   const [fault] = document.errors;
   if (fault) {
     const advice =
-      text[fault.pos[0] - 1] === "$" ? "inside { } or [ ], a variable must stand in quotes" : fault.message;
+      text[fault.pos[0] - 1] === "$"
+        ? "inside { } or [ ], a variable must stand in quotes"
+        : withoutText(fault.message);
     throw new ConfigError(`line ${lineCounter.linePos(fault.pos[0]).line}: ${advice}`);
   }
   let settings: unknown;
   try {
     settings = withEnvironment(document.toJS(), []);
   } catch (error) {
-    throw new ConfigError(messageOf(error));
+    throw error instanceof ConfigError ? error : new ConfigError(withoutText(messageOf(error)));
   }
   if (typeof settings !== "object" || settings === null || Array.isArray(settings)) {
     throw new ConfigError('the file holds no settings: expected lines of "key: value"');

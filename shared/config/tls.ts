@@ -10,6 +10,10 @@ import { pathFrom, section } from "./values.js";
 /** The text of a PEM file, read with the settings, so that `--check` finds its faults. */
 function pemFile(folder: string, check: (text: string) => void) {
   return pathFrom(folder).transform((path, context) => {
+    if (/-----BEGIN|\n/.test(path) || path.length > 1000) {
+      context.addIssue({ code: "custom", message: "must be the path of a PEM file, and not its text" });
+      return "";
+    }
     try {
       const text = decodeText(readFileSync(path));
       check(text);
@@ -29,6 +33,21 @@ export function certificateFile(folder: string) {
   });
 }
 
+export function certificatesIn(pem: string): X509Certificate[] {
+  const blocks = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [];
+  return blocks.map((block) => new X509Certificate(block));
+}
+
+/** OpenSSL trusts a chain only up to a root. */
+export function authoritiesFile(folder: string) {
+  return pemFile(folder, (text) => {
+    const certificates = certificatesIn(text);
+    if (certificates.length === 0) throw new Error("it holds no certificate in PEM form");
+    if (!certificates.some(({ issuer, subject }) => issuer === subject))
+      throw new Error("it holds no root certificate; an intermediate one is not enough");
+  });
+}
+
 export function keyFile(folder: string) {
   return pemFile(folder, (text) => {
     if (!text.includes("PRIVATE KEY-----")) throw new Error("it holds no private key in PEM form");
@@ -38,8 +57,11 @@ export function keyFile(folder: string) {
 
 /** The settings of a connection that we make: the authority to trust, and our own certificate. */
 export function clientTls(folder: string) {
-  const certificate = certificateFile(folder).optional();
-  return { ca: certificate, cert: certificate, key: keyFile(folder).optional() };
+  return {
+    ca: authoritiesFile(folder).optional(),
+    cert: certificateFile(folder).optional(),
+    key: keyFile(folder).optional(),
+  };
 }
 
 export function checkKeyPair({ cert, key }: { cert?: string; key?: string }, context: z.RefinementCtx): void {

@@ -31,7 +31,9 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
   const nearest = (key: string) =>
     Object.keys(shape).reduce((best, known) => (editDistance(key, known) < editDistance(key, best) ? known : best));
   const unknown = (key: string) =>
-    `unknown key ${quote(key)} (the nearest known key is "${nearest(key.toLowerCase())}")`;
+    key.includes(":")
+      ? `${quote(key.replace(/:.*/s, ":"))} needs a space after its colon`
+      : `unknown key ${quote(key)} (the nearest known key is "${nearest(key.toLowerCase())}")`;
   return z.strictObject(shape, {
     error: (issue) => (issue.code === "unrecognized_keys" ? issue.keys.map(unknown).join(", ") : undefined),
   });

@@ -3,7 +3,7 @@ import type { ErrorCode } from "../trigger/error.js";
 import type { Spec, State } from "../trigger/trigger.js";
 import { asSpecEach, asUrlsSpec, commandDialect, type Target } from "./command.js";
 import { AbsoluteUrl } from "./content-object.js";
-import type { JsonObject } from "./dialect.js";
+import { type JsonObject, MalformedTrigger } from "./dialect.js";
 import { RFC_8007 } from "./rfc8007.js";
 import { PatternMatch } from "./specs.js";
 
@@ -27,8 +27,18 @@ function absolute(url: unknown, base: WebUrl | undefined): unknown {
   }
 }
 
-const urls: Target = (items, command) => {
+/** A base is repeated in each item, so a small body could stand for gigabytes. */
+const MOST_REPEATED = 4_000_000;
+
+function baseFor(items: unknown[], command: JsonObject): WebUrl | undefined {
   const base = baseOf(command);
+  if (base && formatUrl(base).length * items.length > MOST_REPEATED)
+    throw new MalformedTrigger(`base: written out for each item, it would be over ${MOST_REPEATED} characters long`);
+  return base;
+}
+
+const urls: Target = (items, command) => {
+  const base = baseFor(items, command);
   return asUrlsSpec(
     items,
     items.map((url) => absolute(url, base)),
@@ -49,7 +59,12 @@ export function patternOf2014(pattern: string, command: JsonObject): string {
   return modernPattern(pattern, baseOf(command));
 }
 
-const patterns = asSpecEach((value, command) => ({
+const patterns: Target = (items, command) => {
+  baseFor(items, command);
+  return eachPattern(items, command);
+};
+
+const eachPattern = asSpecEach((value, command) => ({
   type: "uri-pattern-match",
   value,
   schema: PatternMatch.transform(

@@ -35,9 +35,7 @@ const env = {
   ...Object.fromEntries(
     Object.entries(process.env).filter(([name]) => !/^npm_(?:package|lifecycle|config_local_prefix)/.test(name)),
   ),
-  npm_config_node_gyp: resolve("test/harness/built-addons.js"),
-  npm_config_build_from_source: "true",
-  DEVELOPMENT_SKIP_GETTING_ASSET: "true",
+  npm_config_script_shell: resolve("test/harness/script-shell.js"),
   npm_config_prefer_offline: "true",
   npm_config_audit: "false",
 };

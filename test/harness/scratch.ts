@@ -53,3 +53,6 @@ export function barrier() {
   });
   return { opened, open };
 }
+
+/** Whether to run the tests that take a minute or more each. */
+export const LONG = process.env.LONG_TESTS !== undefined;

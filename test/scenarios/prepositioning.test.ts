@@ -3,7 +3,7 @@ import { retryAfterMs } from "../../dist/agent/jobs/fetcher.js";
 import { describeCaches } from "../harness/caches.js";
 import { startCdn } from "../harness/cdn.js";
 import { sendObject } from "../harness/origin.js";
-import { barrier } from "../harness/scratch.js";
+import { barrier, LONG } from "../harness/scratch.js";
 
 const numbered = (count) => Array.from({ length: count }, (_, number) => `/${number}`);
 
@@ -31,20 +31,24 @@ describeCaches("a preposition that an origin survives", (cache) => {
     expect(gauge.most).toBe(3);
   });
 
-  test("50 nodes together keep to their tenant's limit", { timeout: 300_000 }, async () => {
-    const { gauge, files } = crowded(numbered(4), 10);
-    const cdn = await startCdn({
-      cache,
-      files,
-      nodes: numbered(50).map((name) => `node-${name.slice(1)}`),
-      studio: { "preposition-concurrency": 10 },
-    });
-    expect(await cdn.run({ action: "preposition", urls: numbered(4) })).toMatchObject({
-      state: "complete",
-      "total-objects-count": 200,
-    });
-    expect(gauge.most).toBe(10);
-  });
+  test.runIf(LONG || cache !== "varnish")(
+    "50 nodes together keep to their tenant's limit",
+    { timeout: 300_000 },
+    async () => {
+      const { gauge, files } = crowded(numbered(4), 10);
+      const cdn = await startCdn({
+        cache,
+        files,
+        nodes: numbered(50).map((name) => `node-${name.slice(1)}`),
+        studio: { "preposition-concurrency": 10 },
+      });
+      expect(await cdn.run({ action: "preposition", urls: numbered(4) })).toMatchObject({
+        state: "complete",
+        "total-objects-count": 200,
+      });
+      expect(gauge.most).toBe(10);
+    },
+  );
 
   test("a passing fault is retried, and not before Retry-After; a lasting one is not retried for ever", async () => {
     const asked = [];

@@ -4,6 +4,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { startCdn, TOKENS } from "../harness/cdn.js";
 import { ask } from "../harness/http.js";
 import { connectByHand } from "../harness/link.js";
+import { LONG } from "../harness/scratch.js";
 import { extension, MEDIA_TYPE, published, spec, timeWindow, triggerOf } from "../harness/triggers.js";
 
 const SMALL_HEAP = { processes: true, nodeFlags: ["--max-old-space-size=256"] };
@@ -66,6 +67,19 @@ test("with the default limits and a 256 MB heap, what is past each is refused by
     ]);
   }
 
+  const with2014Base = JSON.stringify({
+    trigger: { type: "purge", base: published(`${"/".padEnd(16_000, "x")}/`), "content.urls": many(99_000, String) },
+  });
+  const old = {
+    method: "POST",
+    body: with2014Base,
+    headers: { ...HEADERS, "content-type": "application/cdni.ci.TriggerRequest+json" },
+  };
+  expect(await ask(cdn.url, "/cit/v1", old)).toMatchObject({
+    status: 400,
+    json: { detail: expect.stringContaining("base:") },
+  });
+
   const largest = await post(cdn, purge({ specs: [urls(99_999, 160)] }), { prefer: "wait=100" });
   expect(largest.json.state).toBe("complete");
   const allWrong = await post(cdn, purge({ specs: many(4, () => spec("urls", { urls: many(99_000, () => "x") })) }));
@@ -85,6 +99,33 @@ test("with the default limits and a 256 MB heap, what is past each is refused by
   expect(await peer.closed).toMatchObject({ code: 1009 });
   expect(cdn.coordinator.logged.join()).not.toContain('"level":"error"');
 });
+
+test.runIf(LONG)(
+  "many reads and changes of the largest trigger, and an index of 200,000 labels, fit the heap too",
+  async () => {
+    const cdn = await startCdn(SMALL_HEAP);
+    const urls = many(99_000, (number) => `/${number}`.padEnd(130, "x"));
+    const { headers } = await post(cdn, purge({ urls, extensions: [timeWindow(999)] }));
+    const read = (path) => ask(cdn.url, path, { headers: HEADERS }).then(({ status }) => status);
+    const change = () =>
+      ask(cdn.url, new URL(headers.location).pathname, {
+        method: "POST",
+        headers: HEADERS,
+        body: '{"labels":["a=1"]}',
+      });
+    const reads = many(8, () => read("/cit/v2/collections/all?status=extended"));
+    const changes = many(3, async () => (await change()).status);
+    await expectNeighbourServed(cdn);
+    expect(await Promise.all([...reads, ...changes])).toEqual(Array(11).fill(200));
+
+    for (let round = 0; round < 200; round++)
+      await post(
+        cdn,
+        purge({ labels: many(1000, (number) => `${`k${round}`.padEnd(60, "x")}=${`${number}`.padEnd(60, "y")}`) }),
+      );
+    expect((await ask(cdn.url, "/cit/v2", { headers: HEADERS })).json.collections).toHaveLength(8 + 1 + 200_000);
+  },
+);
 
 test("a tenant that is over its share gets 429, and another is served", async () => {
   const cdn = await startCdn({

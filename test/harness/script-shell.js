@@ -1,0 +1,12 @@
+#!/usr/bin/env node
+// The shell for npm's scripts in a test's install. Compiling the addons takes minutes, so it takes the checkout's.
+import { spawnSync } from "node:child_process";
+import { copyFileSync, mkdirSync, readdirSync } from "node:fs";
+
+const args = process.argv.slice(2);
+if (!args.join().includes("node-gyp")) process.exit(spawnSync("sh", args, { stdio: "inherit" }).status ?? 1);
+
+const built = new URL(`../../node_modules/${process.env.npm_package_name}/build/Release/`, import.meta.url);
+mkdirSync("build/Release", { recursive: true });
+for (const file of readdirSync(built).filter((one) => one.endsWith(".node")))
+  copyFileSync(new URL(file, built), `build/Release/${file}`);
