@@ -1,4 +1,8 @@
 import { readFileSync } from "node:fs";
+import { Pool } from "undici";
+import { expect, onTestFinished } from "vitest";
+import { TOKENS } from "../harness/cdn.js";
+import { MEDIA_TYPE, triggerOf } from "../harness/triggers.js";
 
 export function median(values) {
   return values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -24,3 +28,46 @@ export async function alternating(rounds, ...contestants) {
 export function peakResident(pid) {
   return Math.round((Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]) * 1024) / 1e6);
 }
+
+/** The CPU time that a process has used, in milliseconds. */
+export function cpuTime(pid) {
+  const [user, system] = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ").slice(11, 13);
+  return (Number(user) + Number(system)) * 10;
+}
+
+/** Prints a figure beside its baseline, and holds their ratio against `most` or `least`. */
+export function compare(work, [ours, baseline], unit, { most = Number.POSITIVE_INFINITY, least = 0 }) {
+  const [ratio, figure] = [ours / baseline, (value) => `${Number(value.toPrecision(3))} ${unit}`];
+  const target = least ? `at least ${least}` : `at most ${Number(most.toPrecision(2))}`;
+  console.log(`${work}: ${figure(ours)} against ${figure(baseline)}; ratio ${ratio.toPrecision(3)} (${target})`);
+  expect.soft(ratio >= least && ratio <= most, `${work}: the ratio must be ${target}`).toBe(true);
+}
+
+/** Gives what POSTs a trigger over kept connections, and resolves to the answer's text once the trigger has ended. */
+export function poster(url, connections = 1) {
+  const pool = new Pool(url, { connections });
+  onTestFinished(() => pool.destroy());
+  const headers = { authorization: `Bearer ${TOKENS.studio}`, "content-type": MEDIA_TYPE, prefer: "wait=600" };
+  return async (body) => (await pool.request({ path: "/cit/v2", method: "POST", headers, body })).body.text();
+}
+
+/** The milliseconds from POST to `complete` of a trigger that must count so many objects. */
+export async function timeTrigger(post, short, count) {
+  const body = JSON.stringify(triggerOf(short));
+  let answer = "";
+  const ms = await timed(async () => {
+    answer = await post(body);
+  });
+  const { state, "state-reason": reason = "", "total-objects-count": counted } = JSON.parse(answer);
+  expect({ state, counted, exact: !reason.includes("lower bound") }).toEqual({
+    state: "complete",
+    counted: count,
+    exact: true,
+  });
+  return ms;
+}
+
+/** Once this has run, the nodes have taken in all that their caches have done. */
+export const settle = (post) => timeTrigger(post, { urls: ["/nothing"] }, 0);
+
+export const numbered = (count, make) => Array.from({ length: count }, (_, number) => make(number));

@@ -36,7 +36,7 @@ export function launch(program, args, { lastSignal = "SIGKILL", ...options } = {
 
 async function startProcess(command, config, file, nodeFlags) {
   writeFileSync(file, JSON.stringify({ ...config, "log-level": "info" }));
-  const program = config.cache?.type === "hosted" ? HOST_PROGRAM : CIT;
+  const program = config.cache?.type === "hosted" ? (config.cache.program ?? HOST_PROGRAM) : CIT;
   const { child, exited, end } = launch(process.execPath, [...nodeFlags, program, command, "--config", file]);
   const logged = [];
   const started = await new Promise((resolve, reject) => {

@@ -1,0 +1,95 @@
+import { once } from "node:events";
+import { fileURLToPath } from "node:url";
+import { expect, onTestFinished, test } from "vitest";
+import { WebSocket } from "ws";
+import { startCdn, TOKENS } from "../harness/cdn.js";
+import { launch } from "../harness/processes.js";
+import { triggerOf } from "../harness/triggers.js";
+import { pathOf } from "./catalogue.js";
+import { alternating, compare, cpuTime, numbered, peakResident, poster, timeTrigger } from "./measure.js";
+
+async function startBaseline(kind) {
+  const { child } = launch(process.execPath, [fileURLToPath(new URL("./baselines.js", import.meta.url)), kind]);
+  return String(await once(child.stdout, "data")).trim();
+}
+
+/** Agents that speak the link, and report one object for each job without having a cache. */
+async function connectLightAgents(url, count, greets) {
+  const sockets = [];
+  onTestFinished(() => sockets.forEach((socket) => void socket.terminate()));
+  for (let number = 0; number < count; number++) {
+    const socket = new WebSocket(`${url.replace("http", "ws")}/agents`, {
+      headers: { authorization: `Bearer ${TOKENS.agent}` },
+      perMessageDeflate: false,
+    });
+    const send = (message) => socket.send(JSON.stringify(message));
+    socket.on("message", (data) => {
+      const { type, position } = JSON.parse(data);
+      if (type === "welcome") send({ type: "status", objects: 0, bytes: 0, stuck: [] });
+      if (type === "job") send({ type: "report", position, outcome: "done", objects: 1, bytes: 1, failures: [] });
+    });
+    await once(socket, "open");
+    const names = { node: `node-${number}`, instance: "i", run: "r", cache: "none" };
+    if (greets) send({ type: "hello", protocol: 1, ...names, position: 0, location: { country: "us" }, tier: 0 });
+    sockets.push(socket);
+  }
+  return sockets;
+}
+
+test("single-URL triggers a second, from 64 clients to three nodes", async () => {
+  const cdn = await startCdn({ cache: "nginx", nodes: ["a", "b", "c"], processes: true });
+  let next = 0;
+  const rate = (url, sign) => {
+    const post = poster(url, 64);
+    return async () => {
+      const began = performance.now();
+      let done = 0;
+      const client = async () => {
+        for (; performance.now() - began < 3000; done++) {
+          const answer = await post(JSON.stringify(triggerOf({ urls: [pathOf(next++)] })));
+          if (!answer.includes(sign)) throw new Error(answer);
+        }
+      };
+      await Promise.all(numbered(64, client));
+      return (done * 1000) / (performance.now() - began);
+    };
+  };
+  const contestants = [rate(cdn.url, '"state":"complete"'), rate(await startBaseline("echo"), '"action":"purge"')];
+  await alternating(2, ...contestants);
+  const services = [cdn.coordinator, cdn.nodes[0].agent];
+  const before = services.map(({ pid }) => cpuTime(pid));
+  const figures = await alternating(5, ...contestants);
+  const [coordinator, agent] = services.map(({ pid }, place) =>
+    ((cpuTime(pid) - before[place]) / (15 * figures[0])).toFixed(2),
+  );
+  console.log(`CPU for a trigger: coordinator ${coordinator} ms, each agent ${agent} ms`);
+  compare("triggers completed, against a Fastify echo", figures, "/s", { least: 0.1 });
+});
+
+test("one trigger to 1,000 light agents, and the coordinator's memory when one of them stops reading", async () => {
+  const cdn = await startCdn({ nodes: [], processes: true });
+  const baseline = await startBaseline("broadcast");
+  const [deaf] = await connectLightAgents(cdn.url, 1000, true);
+  await connectLightAgents(baseline, 1000, false);
+  await cdn.untilConnected(1000);
+  const contestants = [cdn.url, baseline]
+    .map((url) => poster(url))
+    .map((post) => () => timeTrigger(post, { urls: ["/a"] }, 1000));
+  await alternating(10, ...contestants);
+  compare("one trigger to 1,000 agents, against a broadcast", await alternating(31, ...contestants), "ms", { most: 4 });
+
+  // It goes on saying that it is there, so it is not dropped.
+  deaf.pause();
+  const signs = setInterval(() => deaf.pong(), 500);
+  onTestFinished(() => clearInterval(signs));
+  const triggers = [];
+  for (let number = 0; number < 20; number++)
+    triggers.push(await cdn.post({ urls: numbered(5000, (part) => pathOf(number * 5000 + part)) }));
+  for (const trigger of triggers) {
+    const done = expect.poll(() => cdn.read(trigger), { timeout: 300_000, interval: 500 });
+    await done.toMatchObject({ state: "active", "total-objects-count": 999 * 5 });
+  }
+  const resident = peakResident(cdn.coordinator.pid);
+  console.log(`the coordinator, after 100,000 URLs with one agent not reading: ${resident} MB at most (under 400)`);
+  expect.soft(resident).toBeLessThan(400);
+});

@@ -1,0 +1,99 @@
+import { execFileSync } from "node:child_process";
+import { appendFileSync } from "node:fs";
+import { join } from "node:path";
+import Database from "better-sqlite3";
+import { expect, test } from "vitest";
+import { CacheIndex } from "../../dist/agent/index/cache-index.js";
+import { Entries } from "../../dist/agent/index/entries.js";
+import { IndexSearch } from "../../dist/agent/index/search.js";
+import { plan } from "../../dist/shared/match/plan.js";
+import { Thread } from "../../dist/shared/thread.js";
+import { scratchFolder } from "../harness/scratch.js";
+import { HOST, shuffled } from "./catalogue.js";
+import { alternating, compare, numbered, timed } from "./measure.js";
+
+const regex = (text) => ({ kind: "regex", text, caseSensitive: false, withQuery: false });
+
+test("searches of an index of 1,000,000, from the text of a selector to the rows that it matches", async () => {
+  const folder = scratchFolder();
+  const [entries, list] = [new Entries(join(folder, "index.db")), join(folder, "urls")];
+  for (const batch of shuffled(1e6)) {
+    entries.apply(batch);
+    appendFileSync(list, batch.map(({ url }) => `${url}\n`).join(""));
+  }
+  const index = new IndexSearch(entries, { ignoresPort: true });
+  const searching = (selectors, hits) => () =>
+    timed(() => {
+      let found = 0;
+      for (const rows of index.run(plan(selectors, [HOST]))) found += rows.length;
+      expect(found).toBe(hits);
+    });
+  const grepping = (text, hits) => () =>
+    timed(() =>
+      expect(Number(execFileSync("grep", ["-Eic", text, list], { env: { ...process.env, LC_ALL: "C" } }))).toBe(hits),
+    );
+
+  const [withLiteral, without] = [
+    "/1080p/seg-[0-9]*[05]7\\.m4s$",
+    "[0-9]{4}[o-q].[a-z]{3}.[0-9]*[05]7[^0-9][a-z][0-9][a-z]$",
+  ];
+  const cases = [
+    ["a regex with a literal", [regex(withLiteral)], withLiteral, 3800, 2.5],
+    ["a regex with none", [regex(without)], without, 3800, 5],
+    [
+      "a pattern with a prefix",
+      [{ ...regex("/vod/title-77/*"), kind: "pattern" }],
+      `^http://${HOST}/vod/title-77/`,
+      5000,
+      1 / 20,
+    ],
+    [
+      "a regex with a prefix",
+      [regex("^/vod/title-77/[0-9]+p/")],
+      `^http://${HOST}/vod/title-77/[0-9]+p/`,
+      4000,
+      1 / 20,
+    ],
+  ];
+  for (const [work, selectors, text, hits, most] of cases)
+    compare(`${work}, against grep`, await alternating(9, searching(selectors, hits), grepping(text, hits)), "ms", {
+      most,
+    });
+
+  const hundred = numbered(100, (number) =>
+    regex(`title-${number}/[0-9]+p/seg-${number}[0-9]\\.m4s$`.replace("seg-0", "seg-")),
+  );
+  compare(
+    "100 regexes, against one with no literal",
+    await alternating(9, searching(hundred, 4000), searching([regex(without)], 3800)),
+    "ms",
+    { most: 5 },
+  );
+});
+
+test("indexing fills", async () => {
+  const batches = [...shuffled(1e5)];
+  const ours = async () => {
+    const thread = new Thread(new URL("../../dist/agent/index/worker.js", import.meta.url));
+    await thread.call("open", scratchFolder(), {});
+    const index = new CacheIndex(thread, { list: () => [] }, { info() {} });
+    await index.sync();
+    const ms = await timed(async () => {
+      for (const batch of batches) for (const entry of batch) index.stored(entry);
+      await index.sync();
+    });
+    expect(index.totals.objects).toBe(1e5);
+    await thread.close();
+    return 1e8 / ms;
+  };
+  const rows = batches.map((batch) => batch.map(({ id, url, size }) => [HOST, new URL(url).pathname, "", id, size]));
+  const bare = async () => {
+    const db = new Database(join(scratchFolder(), "bare.db"));
+    db.exec(`PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE; PRAGMA cache_size = -49152;
+      CREATE TABLE entries (host, path, query, id, size, PRIMARY KEY (host, path, query, id)) WITHOUT ROWID`);
+    const insert = db.prepare("INSERT INTO entries VALUES (?, ?, ?, ?, ?)");
+    const insertAll = db.transaction((batch) => batch.forEach((row) => void insert.run(row)));
+    return 1e8 / (await timed(() => rows.forEach(insertAll)).finally(() => db.close()));
+  };
+  compare("fills indexed, against bare inserts", await alternating(7, ours, bare), "/s", { least: 0.5 });
+});
