@@ -4,7 +4,7 @@ import { join } from "node:path";
 import type { Delivery, JobResult, Preposition, Removal, Welcome } from "../../shared/link/messages.js";
 import { matcher } from "../../shared/match/matcher.js";
 import { plan } from "../../shared/match/plan.js";
-import { EVERYTHING } from "../../shared/match/selector.js";
+import { EVERYTHING, type Selector } from "../../shared/match/selector.js";
 import { formatKey, keyOf, parseUrl } from "../../shared/match/url.js";
 import { serve } from "../../shared/thread.js";
 import type { CacheEntry } from "../caches/cache.js";
@@ -43,6 +43,12 @@ function nextBatch(position: number): Batch {
   const next = running.rows.next();
   if (next.done) return { entries: [], last: true };
   return { entries: ledger.claim(position, next.value).map(toEntry), last: running.once };
+}
+
+function firstBatch({ position, hosts }: Removal, selectors: Selector[]): Batch {
+  const steps = plan(selectors, hosts);
+  searches.set(position, { rows: search.run(steps), once: steps.every((step) => step.kind === "exact") });
+  return nextBatch(position);
 }
 
 let listing = false;
@@ -115,10 +121,11 @@ const methods = {
     if (result) return result;
     // From here on, what lands is no longer sure to be met by the search.
     recent?.add(job);
-    const steps = plan(job.selectors, job.hosts);
-    searches.set(job.position, { rows: search.run(steps), once: steps.every((step) => step.kind === "exact") });
-    return nextBatch(job.position);
+    return firstBatch(job, job.selectors);
   },
+  /** The same for a dry run, which later landings are not held against. */
+  beginCount: (job: Removal, selectors: Selector[]): JobResult | Batch =>
+    ledger.open(job) ?? firstBatch(job, selectors),
   nextBatch,
   resultOf: (position: number) => ledger.resultOf(position),
   confirm: (position: number) => ledger.confirm(position),

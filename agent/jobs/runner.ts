@@ -10,6 +10,7 @@ import type { Driver } from "../caches/driver.js";
 import type { AgentConfig } from "../config.js";
 import { isDamage } from "../database.js";
 import type { CacheIndex } from "../index/cache-index.js";
+import { count } from "./dry-run.js";
 import { Fetcher } from "./fetcher.js";
 import { type Lease, Prepositioner } from "./preposition.js";
 import { Remover } from "./removal.js";
@@ -124,10 +125,10 @@ export class JobRunner {
   async #runToEnd(job: Job, { missed, lease }: Arrival, signal: AbortSignal): Promise<JobResult | undefined> {
     const about = { trigger: job.trigger, position: job.position, action: job.action };
     const result = await this.#persist(about, signal, {
-      attempt: () =>
-        job.action === "preposition"
-          ? this.#prepositioner.run(job, lease, signal)
-          : this.#remover.run(job, missed, signal),
+      attempt: () => {
+        if (job.action === "preposition") return this.#prepositioner.run(job, lease, signal);
+        return job.dryRun ? count(job, job.dryRun, this.index, signal) : this.#remover.run(job, missed, signal);
+      },
       onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
     });
     if (result) this.log.debug({ ...about, objects: result.objects, bytes: result.bytes }, "job done");

@@ -2,6 +2,7 @@ import type { Reading } from "../../shared/dialects/dialect.js";
 import type { Log } from "../../shared/log.js";
 import { EVERYWHERE } from "../../shared/policy/time.js";
 import type { Cascaded } from "../../shared/trigger/cascaded.js";
+import { removes } from "../../shared/trigger/dry-run.js";
 import type { Roster } from "../fleet/roster.js";
 import type { Forward } from "../store/forwards.js";
 import type { Store, Tables } from "../store/store.js";
@@ -75,10 +76,11 @@ export class Cascade {
   }
 
   /** For a trigger that starts in this transaction. Gives undefined if its tenant has no dCDNs. */
-  async begin(tx: Tables, { seq, id, tenant, action }: Trigger): Promise<Cascaded | undefined> {
+  async begin(tx: Tables, trigger: Trigger): Promise<Cascaded | undefined> {
+    const { seq, id, tenant } = trigger;
     const dcdns = this.parts.downstreamOf(tenant);
     for (const { url } of dcdns)
-      await tx.forwards.add({ trigger: seq, triggerId: id, dcdn: url, tenant, removal: action !== "preposition" });
+      await tx.forwards.add({ trigger: seq, triggerId: id, dcdn: url, tenant, removal: removes(trigger) });
     return dcdns.length > 0 ? summarise(dcdns.map(() => ({}))) : undefined;
   }
 

@@ -143,7 +143,12 @@ export class Courier {
     const passage = passageOf(trigger, forward.passage);
     if (passage.endedAt === undefined || forward.passage.endedAt !== undefined) return { passage };
     const sent = trigger.errors.length > 0 ? await this.#sent(forward, link) : undefined;
-    return { passage, errors: this.#relay(link, forward.passage).errorsOf(trigger, sent, forward.order !== undefined) };
+    const relay = this.#relay(link, forward.passage);
+    return {
+      passage,
+      errors: relay.errorsOf(trigger, sent, forward.order !== undefined),
+      sample: relay.sampleOf(trigger),
+    };
   }
 
   /** What was sent is not kept, so it is made again. That fails if the settings have changed in the meantime. */

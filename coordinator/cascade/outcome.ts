@@ -58,6 +58,16 @@ export class Relay {
     return [this.own({ code: "ecdn" }, `reports the trigger as ${state}, and gives no cause`)];
   }
 
+  /** A dry run's sample, under our own names for the hosts. */
+  sampleOf({ sample = [] }: RemoteTrigger): string[] {
+    const back = this.#ourHosts();
+    return sample.map((url) => rewriteUrl(url, back));
+  }
+
+  #ourHosts(): Map<string, string> {
+    return new Map([...this.settings["rewrite-hosts"]].map(([ours, theirs]) => [theirs, ours]));
+  }
+
   #relayed({ code: written, description, cdnId, document }: RemoteError, sent: Outgoing | undefined): Relayed[] {
     const code = ERROR_CODES.find((known) => known === written);
     const source = cdnId ?? this.theirId ?? this.cdnId;
@@ -71,7 +81,7 @@ export class Relay {
       cdnId: shownId,
     };
 
-    const back = new Map([...this.settings["rewrite-hosts"]].map(([ours, theirs]) => [theirs, ours]));
+    const back = this.#ourHosts();
     // The older editions list URLs whether the error is about them or about the whole trigger.
     const listed = code === "econtent" || code === "emeta" || code === "eperm" ? listAt(document, "content.urls") : [];
     const objects = [...objectsAt(document, "objects").map(({ href }) => href), ...listed]

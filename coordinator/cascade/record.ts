@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { formatUrl } from "../../shared/match/url.js";
 import { type Cascaded, NO_COUNTS, plus } from "../../shared/trigger/cascaded.js";
+import { withSample } from "../../shared/trigger/dry-run.js";
 import type { ForwardKey, Passage } from "../store/forwards.js";
 import type { Tables } from "../store/store.js";
 import type { Relayed } from "./outcome.js";
@@ -9,6 +10,8 @@ import type { Relayed } from "./outcome.js";
 export interface News {
   passage: Passage;
   errors?: Relayed[];
+  /** Of a dry run that has ended there. */
+  sample?: string[];
   /** The request that is about to be sent. */
   body?: string;
 }
@@ -25,7 +28,8 @@ export function summarise(passages: Passage[]): Cascaded {
 }
 
 /** Stores news with the forward and its trigger, so that nothing is counted twice. Gives whether the trigger changed. */
-export async function record(tx: Tables, key: ForwardKey, { passage, errors = [], body }: News): Promise<boolean> {
+export async function record(tx: Tables, key: ForwardKey, news: News): Promise<boolean> {
+  const { passage, errors = [], sample = [], body } = news;
   const forwards = await tx.forwards.of(key.trigger);
   const forward = forwards.find(({ dcdn }) => dcdn === key.dcdn);
   if (!forward) return false;
@@ -46,6 +50,6 @@ export async function record(tx: Tables, key: ForwardKey, { passage, errors = []
     all.push(first ? { ...error, objects: { first: formatUrl(first.url), count } } : error);
   }
   const totals = plus(plus(trigger.totals, trigger.cascaded.counts, -1), cascaded.counts);
-  await tx.triggers.update(trigger, { ...trigger, cascaded, totals, errors: all });
+  await tx.triggers.update(trigger, { ...withSample(trigger, sample), cascaded, totals, errors: all });
   return true;
 }

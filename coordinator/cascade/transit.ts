@@ -3,6 +3,7 @@ import { extensionNamed } from "../../shared/dialects/extensions.js";
 import { type EditionName, type Outgoing, writeTrigger } from "../../shared/dialects/outgoing.js";
 import type { PortableExtension, PortableSpec, PortableTrigger } from "../../shared/dialects/portable.js";
 import { WrittenTimePolicy } from "../../shared/dialects/time-policy.js";
+import { DRY_RUN } from "../../shared/trigger/dry-run.js";
 import { type Rewrites, rewriteSpec } from "./hosts.js";
 
 /** One step of a cascade. */
@@ -25,6 +26,8 @@ function redistributed(extension: PortableExtension, edition: EditionName): Port
   const name = extensionNamed(type)?.name;
   if (name === undefined && attributes["safe-to-redistribute"] === false)
     return [{ ...extension, attributes: { ...attributes, incomprehensible: true } }];
+  // Whatever the uCDN has written, a dCDN that ignored it would do for real what is only counted here.
+  if (name === DRY_RUN) return [{ ...extension, attributes: { ...attributes, "mandatory-to-enforce": true } }];
   if (name === "execution-policy") {
     // The prerequisites are URLs of our triggers, which mean nothing to a dCDN.
     const { prerequisites: _, ...rest } = value as JsonObject;

@@ -64,6 +64,10 @@ export class Catalogue {
     ];
   }
 
+  held(matches: (url: string) => boolean): Document[] {
+    return [...this.#documents.values()].filter(({ url }) => matches(url));
+  }
+
   /** Takes up what an earlier run has fetched, and asks no server. */
   async open(): Promise<void> {
     this.#documents = new Map(
@@ -101,8 +105,7 @@ export class Catalogue {
    */
   apply(action: Action, matches: (url: string) => boolean, awaited: readonly string[]): Promise<Outcome> {
     return this.#turns.run(async () => {
-      const held = () => [...this.#documents.values()].filter(({ url }) => matches(url));
-      const [before, known] = [held(), new Set(this.tree?.faults.map(({ message }) => message))];
+      const [before, known] = [this.held(matches), new Set(this.tree?.faults.map(({ message }) => message))];
       for (const document of before) {
         if (action === "purge") this.#documents.delete(document.url);
         if (action === "invalidate") this.#documents.set(document.url, { ...document, freshUntil: 0, usableUntil: 0 });
@@ -111,7 +114,10 @@ export class Catalogue {
       await this.#refresh(before.length < awaited.length ? () => true : matches);
       const faults = (this.tree?.faults ?? []).filter(({ url, message }) => matches(url) || !known.has(message));
       const failed = new Set(faults.map(({ url }) => url));
-      return { documents: action === "preposition" ? held().filter(({ url }) => !failed.has(url)) : before, faults };
+      return {
+        documents: action === "preposition" ? this.held(matches).filter(({ url }) => !failed.has(url)) : before,
+        faults,
+      };
     });
   }
 

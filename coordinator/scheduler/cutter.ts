@@ -7,6 +7,7 @@ import { inPieces, type Lane } from "../store/schema.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
+import { DRY_RUN_LANE, dryJob } from "./dry-run.js";
 import { Targeting } from "./targeting.js";
 
 export const KEYS_PER_JOB = 1000;
@@ -23,7 +24,10 @@ export interface Target {
   spec: number;
 }
 
-type Work = Pick<Removal, "selectors" | "metadata"> | { urls: string[]; spec: number };
+/** The metadata documents that a trigger has affected. Only a dry run has a sample. */
+export type MetadataCounts = NonNullable<Removal["metadata"]> & { sample?: string[] };
+
+export type Work = { selectors: Selector[]; metadata?: MetadataCounts } | { urls: string[]; spec: number };
 
 /** The single objects that a trigger names itself, once each. */
 export function namedTargets({ specs }: TriggerRequest): Target[] {
@@ -49,7 +53,7 @@ export class Cutter {
   }
 
   /** Appends the job whose report shows that a node has the metadata as it is now. Gives its position. */
-  confirmMetadata(tx: Tables, trigger: Trigger, metadata: Removal["metadata"]): Promise<number> {
+  confirmMetadata(tx: Tables, trigger: Trigger, metadata: MetadataCounts): Promise<number> {
     const lane = this.request.action === "preposition" ? "preposition" : "bulk";
     return this.#append(tx, trigger, lane, [{ selectors: [], metadata }]);
   }
@@ -92,7 +96,7 @@ export class Cutter {
   }
 
   async #append(tx: Tables, trigger: Trigger, lane: Lane, works: Work[]): Promise<number> {
-    const { action, locations, time } = this.request;
+    const { action, locations, time, dryRun } = this.request;
     const tenant = this.tenant.name;
     let last = trigger.lastPosition;
     for (const work of works) {
@@ -106,10 +110,16 @@ export class Cutter {
           locations,
           localWindow: time?.local,
         };
+        if (dryRun) return { ...common, ...dryJob(work) };
         if ("urls" in work) return { ...common, action: "preposition", urls: work.urls };
         return { ...common, action: action === "purge" ? action : "invalidate", ...work };
       };
-      const head = { trigger: trigger.seq, tenant, lane, spec: "spec" in work ? work.spec : null };
+      const head = {
+        trigger: trigger.seq,
+        tenant,
+        lane: dryRun ? DRY_RUN_LANE : lane,
+        spec: "spec" in work ? work.spec : null,
+      };
       last = await tx.jobs.append(head, (position) => JSON.stringify(message(position)));
     }
     return last;

@@ -4,6 +4,7 @@ import { messageOf } from "../../shared/errors.js";
 import type { Log } from "../../shared/log.js";
 import { Slots } from "../../shared/slots.js";
 import { SourceClient } from "../../shared/source/client.js";
+import { DRY_RUN, removes } from "../../shared/trigger/dry-run.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { CoordinatorConfig } from "../config.js";
 import { ListWalk } from "../lists/walk.js";
@@ -62,16 +63,15 @@ export class Expansions {
 
   /** Starts once the transaction has been committed. */
   startAfter(tx: Tables, trigger: Trigger, cutter: Cutter): void {
-    if (trigger.action !== "preposition")
-      this.#starting.set(tx, (this.#starting.get(tx) ?? new Set<string>()).add(trigger.tenant));
+    if (removes(trigger)) this.#starting.set(tx, (this.#starting.get(tx) ?? new Set<string>()).add(trigger.tenant));
     tx.afterCommit(() => this.start(trigger, cutter));
   }
 
   start(trigger: Trigger, cutter: Cutter): void {
     if (this.#closed) return;
-    const isRemoval = trigger.action !== "preposition";
+    const isRemoval = removes(trigger);
     const earlier = isRemoval ? [] : this.removalsOf(trigger.tenant);
-    const name = `${trigger.action} ${trigger.tenant}`;
+    const name = `${trigger.dryRun ? DRY_RUN : trigger.action} ${trigger.tenant}`;
     const slots = this.#slots.get(name) ?? new Slots(AT_ONCE);
     this.#slots.set(name, slots);
     const stop = new AbortController();

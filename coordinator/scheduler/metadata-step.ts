@@ -2,6 +2,7 @@ import { quote } from "../../shared/errors.js";
 import { ExpressionError } from "../../shared/match/expression.js";
 import { type Matcher, matcher } from "../../shared/match/matcher.js";
 import { formatKey, keyOf, parseUrl } from "../../shared/match/url.js";
+import { sampleOf } from "../../shared/trigger/dry-run.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { ContentObject, TriggerRequest, UrlSpec } from "../../shared/trigger/trigger.js";
 import type { ListWalk } from "../lists/walk.js";
@@ -9,9 +10,14 @@ import type { Outcome } from "../metadata/catalogue.js";
 import { isFile } from "../metadata/fetcher.js";
 import type { Tenant } from "../tenant.js";
 import type { Tenants } from "../tenants.js";
+import type { MetadataCounts } from "./cutter.js";
 import type { FailedObject } from "./failures.js";
 
 const keyFor = (url: string) => keyOf(parseUrl(url));
+
+function countsOf(documents: Outcome["documents"]): MetadataCounts {
+  return { objects: documents.length, bytes: documents.reduce((sum, { text }) => sum + Buffer.byteLength(text), 0) };
+}
 
 /** Does what a trigger asks of the tenant's metadata, which comes before anything that it asks of content. */
 export class MetadataStep {
@@ -28,17 +34,22 @@ export class MetadataStep {
   ) {}
 
   /** Gives the documents affected. When it resolves, the change is on its way to the nodes. */
-  async run(walk: ListWalk): Promise<{ objects: number; bytes: number }> {
+  async run(walk: ListWalk): Promise<MetadataCounts> {
     const { action, specs } = this.request;
     const catalogue = this.tenants.catalogueOf(this.tenant.name);
     const hosts = [...new Set((catalogue?.urls() ?? []).filter((url) => !isFile(url)).map((url) => keyFor(url).host))];
     for (const [place, spec] of specs.entries())
       if (spec.kind === "metadata") await this.#collect(spec.of, place, hosts, walk);
 
+    const matches = (url: string) => this.#specOf(url) !== undefined;
+    if (this.request.dryRun && catalogue) {
+      const held = catalogue.held(matches);
+      return { ...countsOf(held), sample: sampleOf(held.map(({ url }) => url)) };
+    }
+
     const awaited = action === "preposition" ? [...this.#named.keys()] : [];
     const nothing: Outcome = { documents: [], faults: [] };
-    const { documents, faults } =
-      (await catalogue?.apply(action, (url) => this.#specOf(url) !== undefined, awaited)) ?? nothing;
+    const { documents, faults } = (await catalogue?.apply(action, matches, awaited)) ?? nothing;
 
     const first = specs.findIndex(({ kind }) => kind === "metadata");
     for (const { url, message, detail: cause } of faults) {
@@ -54,7 +65,7 @@ export class MetadataStep {
       if (named) this.failures.push({ code: "emeta", cause: "the uCDN's HostIndex does not lead to it", ...named });
     }
     this.#noteRefusals(first);
-    return { objects: documents.length, bytes: documents.reduce((sum, { text }) => sum + Buffer.byteLength(text), 0) };
+    return countsOf(documents);
   }
 
   async #collect(spec: UrlSpec, place: number, hosts: string[], walk: ListWalk): Promise<void> {

@@ -2,12 +2,14 @@ import { DIALECTS } from "../../shared/dialects/table.js";
 import { parseUrl } from "../../shared/match/url.js";
 import { hasClosed } from "../../shared/policy/time.js";
 import { doneHere, ordering, plus } from "../../shared/trigger/cascaded.js";
+import { withSample } from "../../shared/trigger/dry-run.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { Roster } from "../fleet/roster.js";
 import { type NodeReport, totalsOf, withReport } from "../fleet/tally.js";
 import { emptyResult, type Result } from "../store/results.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
+import { dryReport } from "./dry-run.js";
 import { type FailedObject, withFailures } from "./failures.js";
 import { echo } from "./unasked.js";
 import { verdictOn } from "./verdict.js";
@@ -85,7 +87,7 @@ export class Settlement {
   async #count(tx: Tables, trigger: Trigger, sheet: Sheet, reports: NodeReport[]): Promise<Trigger> {
     const failures: FailedObject[] = [];
     for (const { node, job, report } of reports) {
-      const result = withReport(sheet.get(node), report, trigger.lastPosition);
+      const result = withReport(sheet.get(node), trigger.dryRun ? dryReport(report) : report, trigger.lastPosition);
       if (!result) continue;
       const caughtUp = sheet.get(node).behind && !result.behind && !result.skipped && trigger.action !== "preposition";
       const tier = caughtUp ? this.roster.shieldTier(node) : undefined;
@@ -95,7 +97,8 @@ export class Settlement {
         failures.push({ code, cause, spec: job.spec ?? undefined, object: { url: parseUrl(url) } });
     }
     if (sheet.changed.size === 0) return trigger;
-    const counted = { ...trigger, totals: totalsWith(trigger, sheet) };
+    const sampled = reports.flatMap(({ report }) => report.sample ?? []);
+    const counted = { ...withSample(trigger, sampled), totals: totalsWith(trigger, sheet) };
     // The state of an ended trigger never changes, so a late failure shows on its node alone.
     if (trigger.state !== "active") return counted;
     counted.errors = await withFailures(tx, trigger, failures);
@@ -141,10 +144,13 @@ function totalsWith({ cascaded }: Trigger, sheet: Sheet): Trigger["totals"] {
 }
 
 function end(trigger: Trigger, sheet: Sheet, behind: string[], newErrors: TriggerError[]): Trigger {
-  for (const node of behind) sheet.set({ ...sheet.get(node), behind: 1 });
+  // No node makes up a dry run, so what it would have counted stays unknown.
+  const mark = trigger.dryRun ? { lower_bound: 1 } : { behind: 1 };
+  for (const node of behind) sheet.set({ ...sheet.get(node), ...mark });
   const errors = [...trigger.errors, ...newErrors];
   // RFC 8007 §4.7
-  const unconfirmed = behind.length > 0 && trigger.action !== "invalidate" && DIALECTS[trigger.dialect].endsProcessed;
+  const unconfirmed =
+    behind.length > 0 && !trigger.dryRun && trigger.action !== "invalidate" && DIALECTS[trigger.dialect].endsProcessed;
   const state = errors.length > 0 ? "failed" : unconfirmed || trigger.cascaded?.unconfirmed ? "processed" : "complete";
   return { ...trigger, state, errors, hold: undefined, totals: totalsWith(trigger, sheet) };
 }

@@ -39,8 +39,9 @@ export class Starter {
   ) {}
 
   /** Appends the trigger's first jobs. The caller stores what this gives. */
-  async start(tx: Tables, pending: Trigger, cutter: Cutter): Promise<Trigger> {
-    const { action, specs, relayOnly } = cutter.request;
+  async start(tx: Tables, waiting: Trigger, cutter: Cutter): Promise<Trigger> {
+    const { action, specs, relayOnly, dryRun } = cutter.request;
+    const pending: Trigger = dryRun ? { ...waiting, dryRun: { sample: [] } } : waiting;
     const cascaded = await this.cascade.begin(tx, pending);
     if (relayOnly) return this.settlement.begin(tx, { ...pending, cascaded, state: "active", startedAt: Date.now() });
     const hasLists = specs.some((spec) => spec.kind === "objects" && spec.objects.some(({ type }) => type));

@@ -29,9 +29,10 @@ export class Targeting {
     return site && (this.request.private ? key : formatKey(site.cacheKeyOf(parseKey(key))));
   }
 
-  /** `isLater` is for a job after the one that has `wide`: what that has invalidated would be counted again. */
+  /** `isLater` is for a job after the one that has `wide`: what that has left in place would be counted again. */
   selectorsFor(keys: readonly string[], isLater: boolean): Selector[] {
-    const except = isLater && this.request.action === "invalidate" && this.wide.length > 0 ? this.wide : undefined;
+    const leavesInPlace = this.request.action === "invalidate" || this.request.dryRun;
+    const except = isLater && leavesInPlace && this.wide.length > 0 ? this.wide : undefined;
     if (except) this.#searched ??= matcher(except, this.tenant.hosts);
     const plain: string[] = [];
     const keyed = new Map<string, Extract<Selector, { kind: "cache-keys" }>>();

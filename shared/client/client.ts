@@ -145,6 +145,7 @@ export class TriggerClient {
   }
 
   async #retrying<T>(attempt: () => Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+    const began = Date.now();
     let deadline: number | undefined;
     for (let failures = 0; ; failures++) {
       try {
@@ -153,7 +154,8 @@ export class TriggerClient {
         if (!(error instanceof TriggerClientError && error.transient)) throw error;
         deadline ??= Date.now() + this.#retryForMs;
         const pauseMs = Math.max(backoff(failures, 200, 5000), error.retryAfterMs ?? 0);
-        if (Date.now() + pauseMs > deadline) throw error;
+        const { firstContactMs = Number.POSITIVE_INFINITY } = this.#endpoint.transport;
+        if (Date.now() + pauseMs > Math.min(deadline, began + firstContactMs)) throw error;
         await pause(pauseMs, signal);
       }
     }

@@ -1,5 +1,6 @@
 import type { JsonObject } from "../dialects/dialect.js";
 import { listAt } from "../dialects/outgoing.js";
+import { SAMPLE_SIZE } from "../trigger/dry-run.js";
 import { STATES, type State } from "../trigger/trigger.js";
 import { oneLine } from "./error.js";
 import type { Answer } from "./transport.js";
@@ -21,6 +22,10 @@ export interface RemoteTrigger {
   reason?: string;
   /** Each is absent if the server does not give it. */
   totals: { objects?: number; bytes?: number; nodes?: number };
+  /** An estimate, while it is active on a server that gives one. */
+  percent?: number;
+  /** Of a dry run: some of the URLs that it would hit. */
+  sample?: string[];
   errors: RemoteError[];
   /** The trigger as the server wrote it. */
   document: JsonObject;
@@ -53,6 +58,7 @@ export function triggerIn(
   const written = wordOf(isOlder ? document.status : (document.state ?? document.status));
   const state = STATES.find((known) => known === written);
   const prose = (value: unknown) => textOf(typeof value === "string" && censor(value));
+  const sample = document["dry-run-sample"];
   const errorsKey = "errors" in document && !(isOlder && document["trigger.v2"]) ? "errors" : "errors.v2";
   return (
     state && {
@@ -64,6 +70,8 @@ export function triggerIn(
         bytes: countOf(document["total-objects-size"]),
         nodes: countOf(document["total-nodes-count"]),
       },
+      percent: countOf(document["percent-complete"]),
+      sample: Array.isArray(sample) ? sample.slice(0, SAMPLE_SIZE).flatMap((one) => textOf(one) ?? []) : undefined,
       errors: objectsAt(document, errorsKey).map((error) => ({
         code: wordOf(error.error) ?? "ecdn",
         description: prose(error.description),

@@ -14,6 +14,8 @@ export interface TransportOptions {
   tls?: { ca?: string | Buffer; cert?: string | Buffer; key?: string | Buffer };
   /** For one request with its answer, apart from any time that the server is asked to wait. 60 s by default. */
   timeoutMs?: number;
+  /** Until the server has answered once, this bounds each request and its retries, in place of the longer limits. */
+  firstContactMs?: number;
   /** 64 MiB by default. */
   maxAnswerBytes?: number;
 }
@@ -67,22 +69,32 @@ export function shown(url: string): string {
 /** Single requests to one origin, bounded in time and size. */
 export class Transport {
   readonly root: URL;
+  /** `firstContactMs`, for as long as it applies. */
+  firstContactMs: number | undefined;
   readonly #token: string | undefined;
   readonly #timeoutMs: number;
   readonly #maxBytes: number;
   readonly #agent: Agent;
 
-  constructor({ url, token, tls, timeoutMs = 60_000, maxAnswerBytes = 64 * 2 ** 20 }: TransportOptions) {
+  constructor({
+    url,
+    token,
+    tls,
+    timeoutMs = 60_000,
+    firstContactMs,
+    maxAnswerBytes = 64 * 2 ** 20,
+  }: TransportOptions) {
     const root = URL.parse(url);
     if (!root || !/^https?:$/.test(root.protocol) || root.username || root.password)
       throw new TriggerClientError("url: it must start with http:// or https://, and hold no user name or password");
     if (token !== undefined && !/^[!-~]+$/.test(token))
       throw new TriggerClientError("token: it must be one or more visible ASCII characters, without spaces");
     this.root = root;
+    this.firstContactMs = firstContactMs;
     this.#token = token;
     this.#timeoutMs = timeoutMs;
     this.#maxBytes = maxAnswerBytes;
-    this.#agent = new Agent({ connect: { ...tls }, headersTimeout: 0, bodyTimeout: 0 });
+    this.#agent = new Agent({ connect: { ...tls, timeout: firstContactMs }, headersTimeout: 0, bodyTimeout: 0 });
   }
 
   /** Gives a 2xx or a 304. Throws `TriggerClientError`, or the signal's reason. */
@@ -128,10 +140,10 @@ export class Transport {
       throw new TriggerClientError(`${method} ${shown(url)}: ${cause}`, { hadNoEffect: true });
     }
     const about = `${method} ${shown(target.href)}`;
-    const limitMs = this.#timeoutMs + waitSeconds * 1000;
+    let limitMs = (this.firstContactMs ?? this.#timeoutMs) + waitSeconds * 1000;
     const stop = new AbortController();
     const abort = () => stop.abort();
-    const timer = setTimeout(abort, limitMs);
+    let timer = setTimeout(abort, limitMs);
     signal?.addEventListener("abort", abort);
     try {
       const response = await this.#agent.request({
@@ -147,6 +159,12 @@ export class Transport {
         body,
         signal: stop.signal,
       });
+      if (this.firstContactMs !== undefined) {
+        this.firstContactMs = undefined;
+        clearTimeout(timer);
+        limitMs = this.#timeoutMs;
+        timer = setTimeout(abort, limitMs);
+      }
       const json = parseObject(await this.#read(response, about));
       return {
         url: target.href,

@@ -81,6 +81,8 @@ export const PROGRESS = {
   "total-objects-count": z.int(),
   "total-objects-size": z.int(),
   "total-nodes-count": z.int(),
+  "percent-complete": z.int().optional(),
+  "dry-run-sample": z.array(z.string()).optional(),
 };
 
 export function showProgress(status: TriggerStatus): z.infer<z.ZodObject<typeof PROGRESS>> {
@@ -93,6 +95,10 @@ export function showProgress(status: TriggerStatus): z.infer<z.ZodObject<typeof 
     "total-objects-count": status.totals.objects,
     "total-objects-size": status.totals.bytes,
     "total-nodes-count": status.totals.nodes,
+    // Nodes that have not reported yet are not in the estimate, so it stops short of 100.
+    "percent-complete":
+      status.state === "active" && status.progress ? Math.min(Math.floor(status.progress * 100), 99) : undefined,
+    "dry-run-sample": status.dryRun?.sample,
   };
 }
 

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { quote } from "../errors.js";
 import { overlap } from "../policy/time.js";
 import { fieldName, parseOr } from "../schema-faults.js";
+import { DRY_RUN } from "../trigger/dry-run.js";
 import { Refusal } from "../trigger/error.js";
 import type { TriggerRequest } from "../trigger/trigger.js";
 import { WrittenLocationPolicy } from "./location-policy.js";
@@ -73,6 +74,9 @@ export const EXTENSION_TYPES = new Map<string, ExtensionType>(
       const before = request.execution;
       const all = [...(before?.prerequisites ?? []), ...(prerequisites ?? [])];
       request.execution = { priority: priority ?? before?.priority ?? 0, prerequisites: all, extension };
+    }),
+    [DRY_RUN]: extensionType(z.object({}), (_, request) => {
+      request.dryRun = true;
     }),
   }),
 );

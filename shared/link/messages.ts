@@ -4,6 +4,7 @@ import { Rules } from "../metadata/rules.js";
 import { Location, LocationPolicy } from "../policy/location.js";
 import { Window } from "../policy/time.js";
 import { parseOr } from "../schema-faults.js";
+import { SAMPLE_SIZE } from "../trigger/dry-run.js";
 
 /**
  * The messages between coordinator and agent: one JSON object to a WebSocket message. Either side ignores the fields
@@ -65,6 +66,8 @@ export type Status = z.infer<typeof Status>;
 const Failure = z.object({ url: z.string(), code: z.enum(["econtent", "ecdn"]), cause: prose });
 export type Failure = z.infer<typeof Failure>;
 
+const Sample = z.array(prose).max(SAMPLE_SIZE);
+
 const JobResult = z.object({
   /** `expired`: the local time window ended first. */
   outcome: z.enum(["done", "skipped", "cancelled", "expired"]),
@@ -74,6 +77,8 @@ const JobResult = z.object({
   lowerBound: z.boolean().optional(),
   /** The URLs of a preposition that the cache does not hold. */
   failures: z.array(Failure),
+  /** Of a dry run: some of the URLs counted. */
+  sample: Sample.optional(),
 });
 export type JobResult = z.infer<typeof JobResult>;
 
@@ -127,12 +132,20 @@ const jobFields = {
   /** Only for the nodes further from the origin than this tier. */
   aboveTier: count.optional(),
 };
+/** What to count in the index; or, where the index has no say, the counts to report. */
+const DryRun = z.union([
+  z.object({ selectors: z.array(Selector) }),
+  z.object({ objects: count, bytes: count, sample: Sample }),
+]);
+export type DryRun = z.infer<typeof DryRun>;
 const Removal = z.object({
   ...jobFields,
   action: z.enum(["purge", "invalidate"]),
   selectors: z.array(Selector),
   /** A job that removes nothing: its report, with these counts, shows that the node has the metadata sent before it. */
   metadata: z.object({ objects: count, bytes: count }).optional(),
+  /** Stands in a job that removes nothing, so that an agent which ignores it does no harm. */
+  dryRun: DryRun.optional(),
 });
 export type Removal = z.infer<typeof Removal>;
 const Preposition = z.object({ ...jobFields, action: z.literal("preposition"), urls: z.array(z.string()) });

@@ -35,6 +35,8 @@ export interface TriggerStatus {
   /** The share of its jobs so far that the slowest node to have reported has done. */
   progress?: number;
   hold?: Hold;
+  /** Present from the start of a dry run, with some of the URLs that it would hit. */
+  dryRun?: { sample: string[] };
   /** With the counts of the dCDNs. */
   totals: Totals;
   /** Absent unless it has been passed on. */
@@ -93,7 +95,7 @@ export function stateReason(status: TriggerStatus): string | undefined {
     [nodes > 0 && plural(nodes, "node"), dcdns > 0 && plural(dcdns, "dCDN")].filter(Boolean).join(" and ");
   const inexact = those(totals.nodesInexact, cascaded?.inexact);
   const behind = those(totals.nodesBehind, cascaded?.behind);
-  const uncounted = cascaded?.inexact ? "gave no full count" : "could not count all that was removed";
+  const uncounted = cascaded?.inexact || status.dryRun ? "gave no full count" : "could not count all that was removed";
   const parts = [
     outcome(status),
     inexact && `${LOWER_BOUND}: ${inexact} ${uncounted}`,

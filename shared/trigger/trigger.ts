@@ -45,6 +45,8 @@ export interface TriggerRequest {
   /** The prerequisites are URLs of triggers. */
   execution?: { priority: number; prerequisites: string[]; extension: number };
   cdnPath: string[];
+  /** What it would hit is to be counted, and nothing changed. */
+  dryRun?: boolean;
   /** It is only to be passed on to dCDNs, and not run here. */
   relayOnly?: boolean;
 }

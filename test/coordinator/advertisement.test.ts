@@ -56,12 +56,14 @@ test("the capabilities have the fleet's footprints, and all that they advertise 
   expect(valuesOf("CITScope").map((scope) => scope["trigger-specs"].length)).toEqual([2, 5, 5, 2, 4, 4]);
   for (const scope of valuesOf("CITScope")) {
     const specs = scope["trigger-specs"].map((type) => spec(type, SAMPLES[type], scope["trigger-subject"]));
-    const extensions = scope["trigger-extensions"].map((type) => extension(type, SAMPLES[type]));
+    const all = scope["trigger-extensions"].map((type) => extension(type, type === "dry-run" ? {} : SAMPLES[type]));
+    const real = all.filter((one) => one["cit-extension-type"] !== "dry-run");
     // The tenant has no HostIndex, so no metadata can be prepositioned for it.
     const isNew = scope["trigger-subject"] === "metadata" && scope["trigger-action"] === "preposition";
-    expect(await cdn.run({ action: scope["trigger-action"], specs, extensions })).toMatchObject(
-      isNew ? { "state-reason": expect.stringContaining("does not lead to it") } : { state: "complete" },
-    );
+    for (const extensions of [real, all])
+      expect(await cdn.run({ action: scope["trigger-action"], specs, extensions })).toMatchObject(
+        isNew ? { "state-reason": expect.stringContaining("does not lead to it") } : { state: "complete" },
+      );
   }
 });
 
