@@ -127,7 +127,8 @@ export class JobRunner {
     const result = await this.#persist(about, signal, {
       attempt: () => {
         if (job.action === "preposition") return this.#prepositioner.run(job, lease, signal);
-        return job.dryRun ? count(job, job.dryRun, this.index, signal) : this.#remover.run(job, missed, signal);
+        if (!job.dryRun) return this.#remover.run(job, missed, signal);
+        return count(job, job.dryRun, this.index, this.config.cache.type === "embedded", signal);
       },
       onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
     });
