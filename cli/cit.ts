@@ -4,9 +4,18 @@ import { Command, CommanderError } from "commander";
 import { ConfigError } from "../shared/config/values.js";
 import { codeOf, messageOf } from "../shared/errors.js";
 import { agentCommand } from "./agent.js";
+import { cancelCommand } from "./cancel.js";
 import { coordinatorCommand } from "./coordinator.js";
+import { deleteCommand } from "./delete.js";
 import { demoCommand } from "./demo.js";
 import { expandCommand } from "./expand.js";
+import { initCommand } from "./init.js";
+import { invalidateCommand } from "./invalidate.js";
+import { listCommand } from "./list.js";
+import { nodesCommand } from "./nodes.js";
+import { prepositionCommand } from "./preposition.js";
+import { purgeCommand } from "./purge.js";
+import { statusCommand } from "./status.js";
 
 const EXIT = { failed: 1, usage: 2 };
 
@@ -17,6 +26,8 @@ const program = new Command("cit")
   .exitOverride();
 
 // Each command loads what it runs only when it runs, so that none pays for the others' dependencies.
+for (const add of [purgeCommand, invalidateCommand, prepositionCommand]) add(program);
+for (const add of [statusCommand, listCommand, cancelCommand, deleteCommand, nodesCommand, initCommand]) add(program);
 for (const add of [coordinatorCommand, agentCommand, demoCommand, expandCommand]) add(program);
 
 // The reader has had enough, as `head` does.

@@ -1,0 +1,84 @@
+import { isIP } from "node:net";
+import { isLoopback, isPublicAddress } from "../../shared/source/addresses.js";
+
+export interface Site {
+  host: string;
+  origin?: string;
+}
+
+export type Tokens = Record<"agent" | "operator" | "tenant", string>;
+
+export const LISTEN = {
+  coordinator: "127.0.0.1:8007",
+  operator: "127.0.0.1:8008",
+  agent: "127.0.0.1:8009",
+  cache: "127.0.0.1:8080",
+};
+
+/** As far as the URL itself shows. */
+export function hasPrivateOrigin({ origin = "" }: Site): boolean {
+  const host = URL.parse(origin)?.hostname.replace(/^\[|\]$/g, "") ?? "";
+  return isLoopback(host) || (isIP(host) > 0 && !isPublicAddress(host));
+}
+
+export function coordinatorFile({ host, origin }: Site, tokens: Tokens): string {
+  return `# The coordinator's settings. This file holds tokens, so keep it from other users.
+# Relative paths start from its folder. docs/configuration.md has every key.
+
+# Your CDN provider ID: "AS", your AS number, a colon and a qualifier.
+cdn-id: "AS64500:0"
+
+# uCDNs and agents connect here. Any address but loopback needs tls.
+listen: ${LISTEN.coordinator}
+# tls: { cert: ./cert.pem, key: ./key.pem }
+# public-url: https://dcdn.example
+
+store: ./coordinator.db
+
+# The console, the metrics and "cit nodes".
+operator:
+  listen: ${LISTEN.operator}
+  token: "${tokens.operator}"
+
+# Each agent has this token too.
+agents:
+  token: "${tokens.agent}"
+
+# Whether a uCDN's sources, links and redirects may lead to loopback or private addresses.
+allow-private-origins: ${hasPrivateOrigin({ host, origin })}
+
+# One entry for each uCDN, whose triggers touch only its own hosts.
+tenants:
+  - name: first
+    token: "${tokens.tenant}"
+    hosts: [${JSON.stringify(host)}]
+    # Where the content is fetched from, if not from the hosts themselves.
+    ${origin ? `origin: ${JSON.stringify(origin)}` : "# origin: https://origin.example.com"}
+`;
+}
+
+export function agentFile(tokens: Tokens): string {
+  return `# The settings of one node's agent. This file holds a token, so keep it from other users.
+# Relative paths start from its folder. docs/configuration.md has every key.
+
+# Each node needs a name of its own.
+node-id: node-1
+
+# The token is the coordinator's agents.token. Use wss:// once the coordinator has tls.
+coordinator: ws://${LISTEN.coordinator}/agents
+token: "${tokens.agent}"
+
+data-dir: ./agent-data
+
+# /ready for the load balancer, and /metrics.
+listen: ${LISTEN.agent}
+
+# Location policies choose nodes by this.
+# location: { country: us, subdivision: us-ma, asn: as64500, time-zone: America/New_York }
+
+# The built-in cache needs nothing else. docs/caches.md says how to set up the other two.
+cache: { type: builtin, listen: "${LISTEN.cache}", max-size: 10GiB }
+# cache: { type: nginx, path: /var/cache/nginx/cdn, url: "http://127.0.0.1:80" }
+# cache: { type: varnish, url: "http://127.0.0.1:6081" }
+`;
+}

@@ -1,0 +1,9 @@
+import type { Command } from "commander";
+import { submitCommand } from "./submit/command.js";
+
+export function prepositionCommand(program: Command): void {
+  submitCommand(program, "preposition", "fetch objects into the caches ahead of demand", [
+    "cit preposition --dash https://video.example.com/film/film.mpd --allow fr,de --wait",
+    "cit preposition --file urls.txt --start 2030-01-01T02:00:00 --local-time",
+  ]);
+}
