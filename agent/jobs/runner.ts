@@ -10,6 +10,7 @@ import type { Driver } from "../caches/driver.js";
 import type { AgentConfig } from "../config.js";
 import { isDamage } from "../database.js";
 import type { CacheIndex } from "../index/cache-index.js";
+import { count } from "./dry-run.js";
 import { Fetcher } from "./fetcher.js";
 import { type Lease, Prepositioner } from "./preposition.js";
 import { Remover } from "./removal.js";
@@ -124,10 +125,11 @@ export class JobRunner {
   async #runToEnd(job: Job, { missed, lease }: Arrival, signal: AbortSignal): Promise<JobResult | undefined> {
     const about = { trigger: job.trigger, position: job.position, action: job.action };
     const result = await this.#persist(about, signal, {
-      attempt: () =>
-        job.action === "preposition"
-          ? this.#prepositioner.run(job, lease, signal)
-          : this.#remover.run(job, missed, signal),
+      attempt: () => {
+        if (job.action === "preposition") return this.#prepositioner.run(job, lease, signal);
+        if (!job.dryRun) return this.#remover.run(job, missed, signal);
+        return count(job, job.dryRun, this.index, this.config.cache.type === "embedded", signal);
+      },
       onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
     });
     const outcome = earlyOutcome(signal);
