@@ -76,7 +76,7 @@ listen: ${LISTEN.agent}
 # Location policies choose nodes by this.
 # location: { country: us, subdivision: us-ma, asn: as64500, time-zone: America/New_York }
 
-# The built-in cache needs nothing else. docs/caches.md says how to set up the other two.
+# The built-in cache needs nothing else. For the others, see docs/nginx.md and docs/varnish.md.
 cache: { type: builtin, listen: "${LISTEN.cache}", max-size: 10GiB }
 # cache: { type: nginx, path: /var/cache/nginx/cdn, url: "http://127.0.0.1:80" }
 # cache: { type: varnish, url: "http://127.0.0.1:6081" }
