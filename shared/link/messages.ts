@@ -57,6 +57,8 @@ const Status = z.object({
   unready: prose.optional(),
   objects: count,
   bytes: count,
+  /** The part of those on each tenant's hosts. */
+  tenants: z.array(z.object({ name: z.string().max(128), objects: count, bytes: count })).optional(),
   /** Tenants whose jobs keep failing. The agent goes on trying. */
   stuck: z.array(z.object({ tenant: z.string().max(128), cause: prose })),
 });
