@@ -20,6 +20,7 @@ import { v2Routes } from "./api/v2.js";
 import { Waiting } from "./api/waiting.js";
 import { type CoordinatorConfig, listenerTls } from "./config.js";
 import { operatorRoutes } from "./console/api.js";
+import { pageRoutes } from "./console/assets.js";
 import { guardOperator } from "./console/guard.js";
 import { Fleet } from "./fleet/fleet.js";
 import { Gateway } from "./fleet/gateway.js";
@@ -94,7 +95,8 @@ export function runCoordinator(config: CoordinatorConfig): Promise<RunningCoordi
     const operator = config.operator && createApp(config.limits, operatorTls(), log);
     if (operator) {
       guardOperator(operator, gate);
-      operatorRoutes(operator, store, fleet.roster, tenants);
+      operatorRoutes(operator, { store, roster: fleet.roster, tenants, scheduler, audit });
+      await pageRoutes(operator);
     }
     const operatorUrl =
       operator && config.operator && (await serve(operator, config.operator.listen, "operator.listen", teardown));

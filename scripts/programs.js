@@ -2,7 +2,14 @@ import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 
 /** The programs that the tests run, each with its Debian package. */
-export const PROGRAMS = { nginx: "nginx", varnishd: "varnish", ffmpeg: "ffmpeg", openssl: "openssl", curl: "curl" };
+export const PROGRAMS = {
+  nginx: "nginx",
+  varnishd: "varnish",
+  ffmpeg: "ffmpeg",
+  openssl: "openssl",
+  curl: "curl",
+  chromium: "chromium",
+};
 
 /** Servers are installed in sbin, which is not on an ordinary user's PATH. */
 export function findProgram(name) {

@@ -3,7 +3,7 @@ import type { Log } from "../../shared/log.js";
 import type { Thread } from "../../shared/thread.js";
 import type { CacheEntry, CacheObserver } from "../caches/cache.js";
 import type { Driver } from "../caches/driver.js";
-import type { Change } from "./entries.js";
+import type { Change, Totals } from "./entries.js";
 import type { IndexMethods } from "./worker.js";
 
 export type IndexThread = Thread<IndexMethods>;
@@ -15,7 +15,7 @@ const RETRY_MS = 2000;
 
 /** Keeps the index on the worker thread equal to the cache. */
 export class CacheIndex implements CacheObserver {
-  totals = { objects: 0, bytes: 0 };
+  totals: Totals = { objects: 0, bytes: 0, byHost: new Map() };
   /** Why the index is not whole, while it is not. */
   trouble: string | undefined = BUILDING;
   #changes: Change[] = [];
@@ -84,7 +84,7 @@ export class CacheIndex implements CacheObserver {
     this.#changes = [];
     try {
       await this.thread.call("clear");
-      this.totals = { objects: 0, bytes: 0 };
+      this.totals = { objects: 0, bytes: 0, byHost: new Map() };
       let written: Promise<void> = Promise.resolve();
       for await (const entries of this.cache.list()) {
         if (this.#closed) throw new Error("the agent is stopping");
@@ -99,7 +99,7 @@ export class CacheIndex implements CacheObserver {
       await this.#send();
       await this.thread.call("listed");
       if (!this.#stale) this.trouble = undefined;
-      this.log.info(this.totals, "indexed the cache");
+      this.log.info({ objects: this.totals.objects, bytes: this.totals.bytes }, "indexed the cache");
     } catch (error) {
       this.#stale = true;
       this.trouble = `the cache cannot be indexed: ${messageOf(error)}`;

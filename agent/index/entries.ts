@@ -12,6 +12,16 @@ export interface Row extends ObjectKey {
   partOf: string | null;
 }
 
+export interface Amount {
+  objects: number;
+  bytes: number;
+}
+
+export interface Totals extends Amount {
+  /** Only the hosts that have entries. */
+  byHost: Map<string, Amount>;
+}
+
 export const ROW = "host, path, query, id, size, part_of AS partOf";
 
 // NOCASE keeps a path's own spelling while ordering by its folded one, so one column serves both kinds of search.
@@ -42,7 +52,7 @@ export function keyOrNothing(url: string): ObjectKey | undefined {
 /** The table of what the cache holds. It is made anew from the cache at each start, so it needs no durability. */
 export class Entries {
   readonly db: Database.Database;
-  readonly totals = { objects: 0, bytes: 0 };
+  readonly totals: Totals = { objects: 0, bytes: 0, byHost: new Map() };
   readonly #insert: Database.Statement<[string, string, string, string, number, string | null]>;
   readonly #delete: Database.Statement<[string], Row>;
   readonly #byId: Database.Statement<[string], Row>;
@@ -93,7 +103,13 @@ export class Entries {
   }
 
   #count(row: Row, sign: 1 | -1): void {
-    this.totals.bytes += sign * row.size;
-    if (row.partOf === null || !this.#sibling.get(row)) this.totals.objects += sign;
+    const objects = row.partOf === null || !this.#sibling.get(row) ? sign : 0;
+    const ofHost = this.totals.byHost.get(row.host) ?? { objects: 0, bytes: 0 };
+    for (const amount of [this.totals, ofHost]) {
+      amount.objects += objects;
+      amount.bytes += sign * row.size;
+    }
+    if (ofHost.objects === 0) this.totals.byHost.delete(row.host);
+    else this.totals.byHost.set(row.host, ofHost);
   }
 }

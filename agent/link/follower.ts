@@ -5,6 +5,7 @@ import {
   type Job,
   NO_TENANT,
   PROTOCOL_VERSION,
+  type Status,
   type Welcome,
 } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
@@ -17,6 +18,8 @@ import { whyUnready } from "../readiness.js";
 import { Dialler, type Peer, type Send } from "./dialler.js";
 
 const STATUS_MS = 250;
+/** In a status, which has to stay within what the coordinator takes as one message. */
+const MOST_TENANTS = 1000;
 
 /** The agent's side of the link: it follows the coordinator's log, and knows whether the node is up to date. */
 export class Follower implements Peer {
@@ -139,14 +142,31 @@ export class Follower implements Peer {
     const delivery = this.#welcome?.delivery;
     if (!delivery) throw new Error("the coordinator has sent a job before its welcome");
     if (job.tenant === NO_TENANT) return job;
+    const byHost = this.#ownersIn(delivery);
+    return { ...job, hosts: job.hosts.filter((host) => (byHost.get(withoutPort(host)) ?? job.tenant) === job.tenant) };
+  }
+
+  /** Each host's tenant, whatever the port. */
+  #ownersIn(delivery: Delivery): Map<string, string> {
     if (this.#owners?.of !== delivery) {
       const hosts = delivery.tenants.flatMap(({ name, hosts }) =>
         hosts.map((host) => [withoutPort(host), name] as const),
       );
       this.#owners = { of: delivery, byHost: new Map(hosts) };
     }
-    const { byHost } = this.#owners;
-    return { ...job, hosts: job.hosts.filter((host) => (byHost.get(withoutPort(host)) ?? job.tenant) === job.tenant) };
+    return this.#owners.byHost;
+  }
+
+  #contentsByTenant(): Status["tenants"] {
+    const owners = this.#welcome && this.#ownersIn(this.#welcome.delivery);
+    const tenants = new Map<string, { name: string; objects: number; bytes: number }>();
+    for (const [host, { objects, bytes }] of this.index.totals.byHost) {
+      const name = owners?.get(withoutPort(host));
+      if (name === undefined) continue;
+      const sum = tenants.get(name) ?? { objects: 0, bytes: 0 };
+      tenants.set(name, { name, objects: sum.objects + objects, bytes: sum.bytes + bytes });
+    }
+    return [...tenants.values()].sort((a, b) => b.bytes - a.bytes).slice(0, MOST_TENANTS);
   }
 
   #take(job: Job, send: Send): void {
@@ -168,7 +188,9 @@ export class Follower implements Peer {
 
   #sendStatus(): void {
     if (!this.#status) return;
-    const status = { type: "status" as const, unready: this.whyUnready(), ...this.index.totals, stuck: this.#stuck() };
+    const { objects, bytes } = this.index.totals;
+    const contents = { objects, bytes, tenants: this.#contentsByTenant() };
+    const status: Status = { type: "status", unready: this.whyUnready(), ...contents, stuck: this.#stuck() };
     const text = JSON.stringify(status);
     if (text !== this.#status.last) this.#status.send(status);
     this.#status.last = text;

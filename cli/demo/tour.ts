@@ -66,7 +66,7 @@ async function watch({ nodes, paths }: DemoCdn, name: string): Promise<void> {
 export async function tour(cdn: DemoCdn): Promise<void> {
   console.log(`origin       ${cdn.origin}  (an HLS title of ${cdn.paths.length} files, published as ${HOST})`);
   console.log(`coordinator  ${cdn.coordinator.url}/cit/v2`);
-  console.log(`operator     ${cdn.coordinator.operatorUrl}/api/nodes`);
+  console.log(`console      ${cdn.coordinator.operatorUrl}/`);
   for (const { name, url, country } of cdn.nodes) console.log(`${name.padEnd(13)}${url}  (${country})`);
 
   await run(cdn, "1. Preposition the title, in the US only", {
@@ -102,5 +102,7 @@ ${post("purge", spec("uri-pattern-match", { pattern: `https://${HOST}/film/720p/
 
 # List the triggers, and the nodes
 ${asUcdn} ${coordinator.url}/cit/v2/collections/all
-curl -s ${coordinator.operatorUrl}/api/nodes`);
+curl -s ${coordinator.operatorUrl}/api/nodes
+
+# Watch it all in the console: ${coordinator.operatorUrl}/`);
 }

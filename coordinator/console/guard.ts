@@ -1,17 +1,57 @@
-import type { FastifyInstance } from "fastify";
+import type { FastifyInstance, FastifyRequest } from "fastify";
 import { isLoopback } from "../../shared/source/addresses.js";
+import type { AuditEntry } from "../access/audit.js";
 import type { Gate } from "../access/gate.js";
 import { Problem, unauthorized } from "../api/problem.js";
+import { PAGE_ROUTES } from "./assets.js";
 
-/** Closes the listener to all but the operator. With no token it is open, which is allowed on loopback only. */
+const POLICY = [
+  "default-src 'none'",
+  ...["script", "style", "img", "connect"].map((kind) => `${kind}-src 'self'`),
+  ...["base-uri", "form-action", "frame-ancestors"].map((directive) => `${directive} 'none'`),
+  "require-trusted-types-for 'script'",
+];
+
+const HEADERS = {
+  "content-security-policy": POLICY.join("; "),
+  "x-content-type-options": "nosniff",
+  "cross-origin-resource-policy": "same-origin",
+  "referrer-policy": "same-origin",
+  "cache-control": "no-store",
+};
+
+const callers = new WeakMap<FastifyRequest, { via: string | undefined; address: string | undefined }>();
+
+/** Who has sent a request that was let in, for the audit log. */
+export function operatorBehind(request: FastifyRequest): Pick<AuditEntry, "by" | "via" | "address"> {
+  return { by: "operator", ...callers.get(request) };
+}
+
+/** A browser sends one of these headers with every POST, and no page can forge them. Other clients send neither. */
+function isCrossSite({ headers: { "sec-fetch-site": site, origin, host } }: FastifyRequest): boolean {
+  if (site !== undefined) return site !== "same-origin";
+  return origin !== undefined && (!URL.canParse(origin) || new URL(origin).host !== host);
+}
+
+/**
+ * Closes the listener to all but the operator, save for the page's files, which hold no data. With no token it is
+ * open, which is allowed on loopback only.
+ */
 export function guardOperator(app: FastifyInstance, gate: Gate): void {
-  app.addHook("onRequest", async (request) => {
+  app.addHook("onRequest", async (request, reply) => {
+    reply.headers(HEADERS);
+    let via: string | undefined;
     if (gate.config.operator?.token) {
+      if (Object.values(PAGE_ROUTES).includes(request.routeOptions.url ?? "")) return;
       const caller = await gate.admit(request.raw, "operator");
       if (caller.kind === "stranger") throw unauthorized(caller);
+      via = caller.via;
     } else if (!isLoopback(request.hostname.replace(/^\[|\]$/g, ""))) {
       // A web page whose name has been pointed at this machine would otherwise get in through the operator's browser.
       throw new Problem(403, "without operator.token, the Host header must be localhost or a loopback address");
     }
+    if (request.method === "GET" || request.method === "HEAD") return;
+    if (isCrossSite(request)) throw new Problem(403, "a page of another site cannot change anything here");
+    callers.set(request, { via, address: request.ip });
   });
 }

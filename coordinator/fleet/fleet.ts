@@ -18,6 +18,7 @@ import type { Store, Tables } from "../store/store.js";
 import { enrol } from "./enrolment.js";
 import type { JobLog } from "./job-log.js";
 import { Allowance } from "./leases.js";
+import { releaseRetired } from "./retirement.js";
 import { Roster } from "./roster.js";
 import { Session } from "./session.js";
 import { checkReport, type NodeReport } from "./tally.js";
@@ -54,6 +55,7 @@ export class Fleet {
   }
 
   async start(listener: FleetListener): Promise<void> {
+    await releaseRetired(this.store);
     // Nodes that were connected when the coordinator stopped have just dropped, as far as anyone can tell.
     for (const { record, connected } of await this.store.read.nodes.all()) {
       this.roster.left(record, connected ? this.settings.graceMs : 0);
@@ -165,7 +167,7 @@ export class Fleet {
   #statusChanged(record: NodeRecord, session: Session, status: Status): void {
     const wasStuck = JSON.stringify(session.status?.stuck ?? []);
     session.status = status;
-    Object.assign(record, { objects: status.objects, bytes: status.bytes });
+    Object.assign(record, { objects: status.objects, bytes: status.bytes, tenants: status.tenants });
     if (JSON.stringify(status.stuck) !== wasStuck) this.#attendanceChanged();
   }
 

@@ -23,10 +23,10 @@ export interface Attendance {
   parked: boolean;
 }
 
-/** Every node that has ever joined, and whether it is here. */
+/** Every node that has joined and has not been retired, and whether it is here. */
 export class Roster {
   readonly members = new Map<string, Member>();
-  /** When a node last joined for the first time, or from another place. */
+  /** When a node last joined for the first time or from another place, or was retired. */
   placesChangedAt = Date.now();
   #byTier: Member[] | undefined;
 
@@ -53,6 +53,16 @@ export class Roster {
     if (graceMs > 0) member.grace = setTimeout(end, graceMs);
     this.members.set(record.id, member);
     this.#byTier = undefined;
+  }
+
+  /** Does nothing if the node has connected since it was this member. */
+  retired(member: Member): void {
+    if (this.members.get(member.record.id) !== member) return;
+    clearTimeout(member.grace);
+    this.members.delete(member.record.id);
+    this.placesChangedAt = Date.now();
+    this.#byTier = undefined;
+    this.onGraceEnded();
   }
 
   attendance(trigger: { seq: number; tenant: string }): Attendance[] {

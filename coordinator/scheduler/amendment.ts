@@ -22,6 +22,8 @@ export interface Change {
   expects(trigger: Trigger): boolean;
 }
 
+export type Canceller = "uCDN" | "operator";
+
 const FIXED = ["action", "cdn-path"];
 const KNOWN = ["specs", "extensions", "labels", ...FIXED];
 
@@ -33,10 +35,10 @@ export function abandoned(trigger: Trigger): Trigger {
 }
 
 /** The trigger with its work stopped. One that was running stays `cancelling` until the nodes and dCDNs have stopped too. */
-export function cancelled(trigger: Trigger): Trigger {
+export function cancelled(trigger: Trigger, by: Canceller = "uCDN"): Trigger {
   if (trigger.state === "processed") return ordering(abandoned(trigger), "cancel");
   if (trigger.state !== "pending" && trigger.state !== "active") return trigger;
-  const errors = [...trigger.errors, { code: "ecancelled" as const, cause: "the uCDN cancelled it" }];
+  const errors = [...trigger.errors, { code: "ecancelled" as const, cause: `the ${by} cancelled it` }];
   return { ...withdrawn(trigger), errors, state: trigger.state === "pending" ? "cancelled" : "cancelling" };
 }
 

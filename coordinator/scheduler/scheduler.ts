@@ -18,7 +18,7 @@ import type { Store, Tables } from "../store/store.js";
 import type { NewTrigger, Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
 import type { Tenants } from "../tenants.js";
-import { abandoned, amend, type Change, cancelled } from "./amendment.js";
+import { abandoned, amend, type Canceller, type Change, cancelled } from "./amendment.js";
 import { Chore } from "./chore.js";
 import { Cutter } from "./cutter.js";
 import { Denial, noSuchTrigger, outdated } from "./denial.js";
@@ -168,8 +168,10 @@ export class Scheduler implements FleetListener {
   }
 
   /** Triggers that have ended stay as they are. If one is missing, none is cancelled. */
-  async cancel(tenant: Tenant, ids: string[]): Promise<Trigger[]> {
-    const triggers = await this.#writeTo(tenant, ids, (tx, trigger) => tx.triggers.update(trigger, cancelled(trigger)));
+  async cancel(tenant: Pick<Tenant, "name">, ids: string[], by?: Canceller): Promise<Trigger[]> {
+    const triggers = await this.#writeTo(tenant, ids, (tx, trigger) =>
+      tx.triggers.update(trigger, cancelled(trigger, by)),
+    );
     return this.#followUp(tenant, triggers);
   }
 
@@ -223,7 +225,7 @@ export class Scheduler implements FleetListener {
   }
 
   #writeTo(
-    tenant: Tenant,
+    tenant: Pick<Tenant, "name">,
     ids: string[],
     work: (tx: Tables, trigger: Trigger) => Promise<Trigger | Denial>,
   ): Promise<Trigger[]> {
@@ -244,7 +246,7 @@ export class Scheduler implements FleetListener {
   }
 
   /** Lets a change take its effect before it is answered: the nodes may have had nothing to stop, or the trigger may now start. */
-  #followUp(tenant: Tenant, triggers: Trigger[]): Promise<Trigger[]> {
+  #followUp(tenant: Pick<Tenant, "name">, triggers: Trigger[]): Promise<Trigger[]> {
     const seqs = triggers.map(({ seq }) => seq);
     return this.store.write(async (tx) => {
       await this.#settlement.settle(tx, seqs);

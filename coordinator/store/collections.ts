@@ -1,5 +1,5 @@
 import { sql } from "kysely";
-import type { State } from "../../shared/trigger/trigger.js";
+import { STATES, type State } from "../../shared/trigger/trigger.js";
 import { type Db, inPieces, type Schema } from "./schema.js";
 
 /** Which of a tenant's triggers are meant. */
@@ -8,6 +8,13 @@ export type Filter = { states?: readonly State[]; label?: string };
 export interface Stamp {
   version: number;
   mtime: number;
+}
+
+/** Without a state, it is the size of a label's collection. */
+export interface Size {
+  tenant: string;
+  state: State | undefined;
+  size: number;
 }
 
 const LABEL = "label:";
@@ -43,6 +50,18 @@ export class Collections {
     const before = this.#unfinished.get(tenant) ?? (await stored());
     this.#unfinished.set(tenant, before);
     return UNFINISHED.reduce((sum, name) => sum + (this.#changed.get(`${tenant} ${name}`)?.size ?? 0), before);
+  }
+
+  /** The collections by state, and those of one label, that have members. */
+  async sizes(tenants: readonly string[], label?: string): Promise<Size[]> {
+    const names = [...STATES.map((state) => `state:${state}`), ...(label ? [LABEL + label] : [])];
+    const sizes: Size[] = [];
+    for (const piece of inPieces(tenants)) {
+      const query = this.db.selectFrom("collections").select(["tenant", "name", "size"]).where("size", ">", 0);
+      for (const { name, ...row } of await query.where("tenant", "in", piece).where("name", "in", names).execute())
+        sizes.push({ ...row, state: STATES.find((state) => name === `state:${state}`) });
+    }
+    return sizes;
   }
 
   /** The labels in use, and when a trigger last gained or lost one. */

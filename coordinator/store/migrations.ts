@@ -92,6 +92,10 @@ const MIGRATIONS = [
      PRIMARY KEY (trigger, dcdn)
    );
    CREATE INDEX forwards_open ON forwards (trigger) WHERE is_open = 1`,
+
+  `ALTER TABLE nodes ADD COLUMN retired INTEGER NOT NULL DEFAULT 0;
+   DROP INDEX triggers_by_state;
+   CREATE INDEX triggers_by_state ON triggers (state, deleted, tenant, seq)`,
 ];
 
 async function formatOf(db: Db): Promise<number> {

@@ -1,4 +1,7 @@
+import { sql } from "kysely";
+import type { Status } from "../../shared/link/messages.js";
 import type { Location } from "../../shared/policy/location.js";
+import type { Result } from "./results.js";
 import type { Db } from "./schema.js";
 
 /** What is kept of a node that has ever joined. */
@@ -12,15 +15,16 @@ export interface NodeRecord {
   /** As it last reported. */
   objects: number;
   bytes: number;
+  tenants?: Status["tenants"];
   lastSeen: number;
 }
 
 export class Nodes {
   constructor(readonly db: Db) {}
 
-  /** `connected` is as of when the coordinator last ran. */
+  /** All but the retired ones. `connected` is as of when the coordinator last ran. */
   async all(): Promise<{ record: NodeRecord; connected: boolean }[]> {
-    const rows = await this.db.selectFrom("nodes").selectAll().execute();
+    const rows = await this.db.selectFrom("nodes").selectAll().where("retired", "=", 0).execute();
     return rows.map(({ id, connected, detail }) => ({
       record: { id, ...JSON.parse(detail) },
       connected: connected === 1,
@@ -28,7 +32,7 @@ export class Nodes {
   }
 
   async save({ id, ...rest }: NodeRecord, isConnected: boolean): Promise<void> {
-    const columns = { connected: Number(isConnected), detail: JSON.stringify(rest) };
+    const columns = { connected: Number(isConnected), retired: 0, detail: JSON.stringify(rest) };
     await this.db
       .insertInto("nodes")
       .values({ id, reset: null, ...columns })
@@ -44,6 +48,18 @@ export class Nodes {
 
   async setReset(id: string, reset: string | null): Promise<void> {
     await this.db.updateTable("nodes").set({ reset }).where("id", "=", id).execute();
+  }
+
+  /** The row stays, for without it a node that came back with its data lost would be taken for a new one. */
+  async retire(id: string, reset: string): Promise<void> {
+    await this.db.updateTable("nodes").set({ retired: 1, connected: 0, reset }).where("id", "=", id).execute();
+  }
+
+  /** Results on which a retired node is still marked as behind. */
+  behindThoughRetired(limit: number): Promise<Result[]> {
+    const retired = this.db.selectFrom("nodes").select("id").where("retired", "=", 1);
+    const behind = this.db.selectFrom("results").selectAll().where("behind", "=", sql.lit(1));
+    return behind.where("node", "in", retired).limit(limit).execute();
   }
 
   /** For triggers whose jobs are about to leave the log. */

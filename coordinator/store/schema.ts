@@ -36,7 +36,7 @@ export interface Schema {
   jobs: { position: number; trigger: number; lane: Lane; spec: number | null; message: string };
   metadata: { tenant: string; url: string; detail: string };
   claims: { host: string; tenant: string };
-  nodes: { id: string; connected: number; reset: string | null; detail: string };
+  nodes: { id: string; connected: number; retired: number; reset: string | null; detail: string };
   results: {
     trigger: number;
     node: string;

@@ -5,6 +5,7 @@ import { Counters } from "./counters.js";
 import { type Forward, Forwards } from "./forwards.js";
 import { IdempotencyKeys } from "./idempotency.js";
 import { type JobHead, Jobs } from "./jobs.js";
+import { Listing } from "./listing.js";
 import { Metadata } from "./metadata.js";
 import { Nodes } from "./nodes.js";
 import { Objects } from "./objects.js";
@@ -32,6 +33,7 @@ export class Tables {
   readonly idempotency: IdempotencyKeys;
   readonly forwards: Forwards;
   readonly triggers: Triggers;
+  readonly listing: Listing;
   readonly jobs: Jobs;
   readonly results: Results;
   readonly metadata: Metadata;
@@ -51,6 +53,7 @@ export class Tables {
     this.jobs = new Jobs(db, this.counters, (head, message) =>
       this.afterCommit(() => events.emit("job", head, message)),
     );
+    this.listing = new Listing(db, this.collections);
     this.results = new Results(db);
     this.metadata = new Metadata(db);
     this.nodes = new Nodes(db);

@@ -119,13 +119,14 @@ export class Triggers {
       .select(["seq", "id", "dialect"])
       .where("tenant", "=", tenant)
       .where("seq", ">", afterSeq)
-      // As an expression, so that the planner does not take it for a reason to use the index by end.
-      .where(sql<boolean>`deleted + 0 = 0`)
       .orderBy("seq")
       .limit(limit);
-    if (!states) return visible.execute();
+    // As an expression, so that the planner does not take it for a reason to use the index by end.
+    if (!states) return visible.where(sql<boolean>`deleted + 0 = 0`).execute();
     // One state at a time, since each comes out of the index in order.
-    const pages = await Promise.all(states.map((state: State) => visible.where("state", "=", state).execute()));
+    const pages = await Promise.all(
+      states.map((state: State) => visible.where("state", "=", state).where("deleted", "=", 0).execute()),
+    );
     return pages
       .flat()
       .sort((a, b) => a.seq - b.seq)

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { ask } from "../harness/http.js";
 import { CIT, cit, launch, run } from "../harness/processes.js";
 
 test("cit demo --once shows the main job and exits", async () => {
@@ -16,6 +17,10 @@ test("cit demo stays up, and the curl lines that it prints work", async () => {
     printed += text;
   });
   await expect.poll(() => printed).toMatch(/^curl .*\/api\/nodes$/m);
+
+  await expect.poll(() => printed).toMatch(/console: http\S+\n/);
+  const page = await ask(/console: (http\S+)/.exec(printed)[1], "/");
+  expect(page).toMatchObject({ status: 200, text: expect.stringContaining("<title>") });
 
   const answers = [];
   for (const line of printed.match(/^curl .*/gm))

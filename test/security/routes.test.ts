@@ -1,7 +1,9 @@
 import { subscribe, unsubscribe } from "node:diagnostics_channel";
+import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
+import { WebSocket } from "ws";
 import { ask } from "../harness/http.js";
 import { bearer, CLAIMS, createAuthority, createSigner } from "../harness/pki.js";
 import { startService } from "../harness/processes.js";
@@ -33,7 +35,16 @@ const ROUTES = {
     ),
   },
   operator: {
+    "GET /": "anyone",
+    "GET /assets/:name": "anyone",
+    "GET /api/activity": "operator",
+    "GET /api/fleet": "operator",
     "GET /api/nodes": "operator",
+    "POST /api/nodes/:id/retire": "operator",
+    "GET /api/triggers": "operator",
+    "GET /api/triggers/:id": "operator",
+    "GET /api/triggers/:id/specs": "operator",
+    "POST /api/triggers/:id/cancel": "operator",
     "GET /api/tenants": "operator",
     "GET /api/triggers/:id/nodes": "operator",
   },
@@ -147,6 +158,14 @@ test("each route opens to its own kind of credential, and to no other", async ()
     return made.headers.location.split("/").at(-1);
   };
 
+  // A node for the path that names one. It stays connected, so it is never really retired.
+  const link = new WebSocket(`${coordinator.url}/agents`, { ca: authority.pem, ...bearer("of-fleet") });
+  onTestFinished(() => link.terminate());
+  await once(link, "open");
+  const hello = { type: "hello", protocol: 1, node: "present", instance: "i", run: "r", position: 0 };
+  link.send(JSON.stringify({ ...hello, location: {}, tier: 0, cache: "none" }));
+  await once(link, "message");
+
   for (const [listener, base] of [
     ["public", coordinator.url],
     ["operator", coordinator.operatorUrl],
@@ -173,6 +192,8 @@ test("each route opens to its own kind of credential, and to no other", async ()
           const path = pattern
             .replace("state/:name", "state/active")
             .replace("label/:name", "label/a=b")
+            .replace("assets/:name", "assets/main.js")
+            .replace("nodes/:id", "nodes/present")
             .replace(/:\w+/, id);
           const { status } = await send(base, method, path, credential, method === "POST" ? {} : undefined);
           const isIn = who === "anyone" || who === kind || (who === "tenant" && kind === "owner");

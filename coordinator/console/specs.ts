@@ -1,0 +1,54 @@
+import type { JsonObject } from "../../shared/dialects/dialect.js";
+import { DIALECTS, type DialectName } from "../../shared/dialects/table.js";
+import type { SpecsAnswer } from "./answers.js";
+import { clipped, shownSearch, shownUrl } from "./redaction.js";
+
+const SPECS_SHOWN = 50;
+/** Shared among the specs. */
+const TARGETS_SHOWN = 200;
+const NAME_LENGTH = 100;
+
+/** The attributes under which the editions write a spec's targets. */
+const SEARCHES = ["pattern", "regex"];
+const TARGETS = ["urls", "ccids", "objects", "href", "playlist", ...SEARCHES];
+
+interface Target {
+  text: string;
+  isSearch: boolean;
+}
+
+/** Read from the value as it was sent, since a trigger that was refused has no other form. */
+function targetsIn(value: unknown, isSearch = false): Target[] {
+  if (typeof value === "string") return [{ text: value, isSearch }];
+  if (Array.isArray(value)) return value.flatMap((item) => targetsIn(item, isSearch));
+  if (typeof value !== "object" || value === null) return [];
+  return Object.entries(value).flatMap(([name, item]) =>
+    TARGETS.includes(name) ? targetsIn(item, SEARCHES.includes(name)) : [],
+  );
+}
+
+const show = ({ text, isSearch }: Target) => (isSearch ? shownSearch(text) : shownUrl(text));
+
+export function firstTarget(dialect: DialectName, document: JsonObject): { target?: string; "targets-count": number } {
+  const targets = DIALECTS[dialect].read(document).generic.specs.flatMap(({ value }) => targetsIn(value));
+  return { target: targets[0] && clipped(show(targets[0]), 300), "targets-count": targets.length };
+}
+
+/** Of a bounded size, however large the trigger. */
+export function showSpecs(dialect: DialectName, document: JsonObject): SpecsAnswer {
+  const { specs, extensions } = DIALECTS[dialect].read(document).generic;
+  const shown = specs.slice(0, SPECS_SHOWN);
+  return {
+    specs: shown.map(({ subject, type, value }) => {
+      const targets = targetsIn(value);
+      return {
+        subject: clipped(subject, NAME_LENGTH),
+        type: clipped(type, NAME_LENGTH),
+        targets: targets.slice(0, TARGETS_SHOWN / shown.length).map(show),
+        "targets-count": targets.length,
+      };
+    }),
+    "specs-count": specs.length,
+    extensions: extensions.map(({ type }) => clipped(type, NAME_LENGTH)),
+  };
+}

@@ -1,0 +1,38 @@
+import { quote } from "../../shared/errors.js";
+import { Denial } from "../scheduler/denial.js";
+import type { Store, Tables } from "../store/store.js";
+import type { Roster } from "./roster.js";
+
+const AT_ONCE = 200;
+
+/**
+ * Takes a node that is gone out of the fleet. Triggers end without it only once it is on disk that, should it come
+ * back, it has to invalidate all that it holds. Throws `Denial`.
+ */
+export async function retire(store: Store, roster: Roster, node: string): Promise<void> {
+  const denial = await store.write(async (tx) => {
+    const member = roster.members.get(node);
+    if (!member) return new Denial("absent", `there is no node ${quote(node)}: it may have been retired`);
+    if (member.session) return new Denial("conflict", `the node ${quote(node)} is connected: stop its agent first`);
+    await tx.nodes.retire(node, "it has been retired");
+    tx.afterCommit(() => roster.retired(member));
+    return undefined;
+  });
+  if (denial) throw denial;
+}
+
+/** Gives whether there may be more. */
+async function releaseSome(tx: Tables): Promise<boolean> {
+  const results = await tx.nodes.behindThoughRetired(AT_ONCE);
+  await tx.results.save(results.map((result) => ({ ...result, behind: 0 })));
+  for (const trigger of await tx.triggers.get([...new Set(results.map((result) => result.trigger))])) {
+    const nodesBehind = trigger.totals.nodesBehind - results.filter((result) => result.trigger === trigger.seq).length;
+    await tx.triggers.update(trigger, { ...trigger, totals: { ...trigger.totals, nodesBehind } });
+  }
+  return results.length === AT_ONCE;
+}
+
+/** Ends the wait of ended triggers for retired nodes, in short transactions. What those nodes have counted stays. */
+export async function releaseRetired(store: Store): Promise<void> {
+  for (let more = true; more; ) more = await store.write(releaseSome);
+}
