@@ -120,7 +120,7 @@ export async function oneTrigger(place: Place, id: string): Promise<View> {
     title,
     content: [
       heading([title, badge(state)], isOpen && actionButton("cancel", id, "Cancel…", "Cancel this trigger")),
-      isNews && note(toneOf(state), `${capitalised(reason)}.`),
+      isNews && note(state === "cancelled" ? "quiet" : "warn", `${capitalised(reason)}.`),
       tiles(
         [
           "Nodes done",
