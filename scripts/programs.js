@@ -11,6 +11,7 @@ export const PROGRAMS = {
   promtool: "prometheus",
   git: "git",
   script: "bsdutils",
+  chromium: "chromium",
 };
 
 /** Servers are installed in sbin, which is not on an ordinary user's PATH. */
