@@ -115,12 +115,13 @@ export async function oneTrigger(place: Place, id: string): Promise<View> {
   const done = (results.states.complete ?? 0) + (results.states.skipped ?? 0);
   const isOpen = state === "pending" || state === "active";
   const faults = errors.map(({ error, description }) => note("bad", h("code", {}, error), " ", description));
-  const isNews = reason && !errors.some(({ description }) => description === reason);
+  // The reason may begin with the first error, which has a place of its own.
+  const remark = reason?.replace(errors[0]?.description ?? "", "").replace(/^; /, "");
   return {
     title,
     content: [
       heading([title, badge(state)], isOpen && actionButton("cancel", id, "Cancel…", "Cancel this trigger")),
-      isNews && note(state === "cancelled" ? "quiet" : "warn", `${capitalised(reason)}.`),
+      remark && note(state === "cancelled" ? "quiet" : "warn", `${capitalised(remark)}.`),
       tiles(
         [
           "Nodes done",
