@@ -37,9 +37,7 @@ export async function findTrigger(store: Store, id: string): Promise<Trigger> {
 
 function showTrigger(trigger: Trigger, labelsShown: number): TriggerAnswer {
   const { id, tenant, action, state, labels, ctime, startedAt, endedAt = Date.now(), totals } = trigger;
-  // The error says who has cancelled it.
-  const cancellation = state === "cancelled" ? trigger.errors.find(({ code }) => code === "ecancelled") : undefined;
-  const reason = cancellation?.cause ?? stateReason(trigger);
+  const reason = stateReason(trigger);
   return {
     id,
     tenant,

@@ -73,7 +73,7 @@ function outcome({ state, totals, errors, hold, cascaded }: TriggerStatus): stri
   if (cascaded?.unfinished)
     return `waiting for ${plural(cascaded.unfinished, "dCDN")} to ${state === "active" ? "finish" : "stop"}`;
   if (state === "cancelling") return "waiting for the nodes to stop";
-  if (state === "cancelled") return "the uCDN cancelled it";
+  if (state === "cancelled") return errors.findLast(({ code }) => code === "ecancelled")?.cause ?? "it was cancelled";
   if (state === "failed" && errors[0]) return describeError(errors[0]);
   if ((state !== "complete" && state !== "processed") || totals.objects > 0 || totals.nodesInexact > 0)
     return undefined;
