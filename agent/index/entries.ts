@@ -1,6 +1,7 @@
 import { rmSync } from "node:fs";
 import Database from "better-sqlite3";
-import { keyOf, type ObjectKey, parseUrl, UrlError } from "../../shared/match/url.js";
+import { codeOf } from "../../shared/errors.js";
+import { keyOfUrl, type ObjectKey, UrlError } from "../../shared/match/url.js";
 import type { CacheEntry } from "../caches/cache.js";
 
 /** An entry that was stored, or the id of one that was removed. */
@@ -22,12 +23,10 @@ export interface Totals extends Amount {
   byHost: Map<string, Amount>;
 }
 
-export const ROW = "host, path, query, id, size, part_of AS partOf";
-
 // NOCASE keeps a path's own spelling while ordering by its folded one, so one column serves both kinds of search.
 const SCHEMA = `
   CREATE TABLE entries (
-    host TEXT NOT NULL,
+    host INTEGER NOT NULL,
     path TEXT NOT NULL COLLATE NOCASE,
     query TEXT NOT NULL,
     id TEXT NOT NULL,
@@ -36,12 +35,12 @@ const SCHEMA = `
     PRIMARY KEY (host, path, query, id)
   ) WITHOUT ROWID;
   CREATE UNIQUE INDEX entries_by_id ON entries (id);
-  PRAGMA user_version = 1;
+  PRAGMA user_version = 2;
 `;
 
 export function keyOrNothing(url: string): ObjectKey | undefined {
   try {
-    return keyOf(parseUrl(url));
+    return keyOfUrl(url);
   } catch (error) {
     // No trigger can name it: a client has sent the cache a Host header that is no host.
     if (error instanceof UrlError) return undefined;
@@ -49,67 +48,132 @@ export function keyOrNothing(url: string): ObjectKey | undefined {
   }
 }
 
+type Stored = [host: number, path: string, query: string, size: number, partOf: string | null];
+
+/** Much of the cost of an insert is the call. */
+const ROWS_AT_ONCE = 32;
+
 /** The table of what the cache holds. It is made anew from the cache at each start, so it needs no durability. */
 export class Entries {
   readonly db: Database.Database;
   readonly totals: Totals = { objects: 0, bytes: 0, byHost: new Map() };
-  readonly #insert: Database.Statement<[string, string, string, string, number, string | null]>;
-  readonly #delete: Database.Statement<[string], Row>;
-  readonly #byId: Database.Statement<[string], Row>;
-  readonly #sibling: Database.Statement<[Row]>;
+  /** A row has its host as a number, which is never used for another. */
+  readonly #numbers = new Map<string, number>();
+  readonly #names = new Map<number, string>();
+  #hostsSeen = 0;
+  readonly #sql;
+  readonly #applyAll: (changes: readonly Change[]) => void;
 
   constructor(file: string) {
     rmSync(file, { force: true });
-    this.db = new Database(file);
-    this.db.exec("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE");
-    this.db.exec(`PRAGMA cache_size = -49152; ${SCHEMA}`);
-    this.#insert = this.db.prepare("INSERT OR IGNORE INTO entries VALUES (?, ?, ?, ?, ?, ?)");
-    this.#delete = this.db.prepare("DELETE FROM entries WHERE id = ?");
-    this.#byId = this.db.prepare(`SELECT ${ROW} FROM entries WHERE id = ?`);
-    this.#sibling = this.db.prepare(`
-      SELECT 1 FROM entries WHERE host = @host AND path = @path AND query = @query
-      AND path = @path COLLATE BINARY AND part_of = @partOf AND id <> @id LIMIT 1`);
+    const db = new Database(file);
+    this.db = db;
+    db.exec("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE");
+    db.exec(`PRAGMA temp_store = MEMORY; PRAGMA cache_size = -49152; ${SCHEMA}`);
+    this.#sql = {
+      insert: db.prepare<[...Stored, string]>(
+        "INSERT OR IGNORE INTO entries (host, path, query, size, part_of, id) VALUES (?, ?, ?, ?, ?, ?)",
+      ),
+      insertMany: db.prepare<[unknown[]]>(
+        `INSERT OR FAIL INTO entries (host, path, query, id, size) VALUES ${Array(ROWS_AT_ONCE).fill("(?, ?, ?, ?, ?)")}`,
+      ),
+      changed: db.prepare<[], number>("SELECT changes()").pluck(),
+      delete: db.prepare<[string]>("DELETE FROM entries WHERE id = ?"),
+      byId: db.prepare<[string], Stored>("SELECT host, path, query, size, part_of FROM entries WHERE id = ?").raw(),
+      sibling: db.prepare<[Omit<Row, "host"> & { host?: number }]>(`
+        SELECT 1 FROM entries WHERE host = @host AND path = @path AND query = @query
+        AND path = @path COLLATE BINARY AND part_of = @partOf AND id <> @id LIMIT 1`),
+    };
+    this.#applyAll = db.transaction((changes: readonly Change[]) => this.#applyInOrder(changes));
   }
 
   apply(changes: readonly Change[]): void {
-    this.db.transaction(() => {
-      for (const change of changes) {
-        if (typeof change === "string") this.#remove(change);
-        else this.#store(change);
-      }
-    })();
+    this.#applyAll(changes);
   }
 
   hosts(): string[] {
-    return this.db.prepare<[], string>("SELECT DISTINCT host FROM entries").pluck().all();
+    return [...this.#numbers.keys()];
   }
 
-  #store({ id, url, size, partOf }: CacheEntry): void {
-    const key = keyOrNothing(url);
-    if (!key) return;
-    const insert = () => this.#insert.run(key.host, key.path, key.query, id, size, partOf ?? null).changes;
+  /** Undefined for a host that has no entries. */
+  numberOf(host: string): number | undefined {
+    return this.#numbers.get(host);
+  }
+
+  #applyInOrder(changes: readonly Change[]): void {
+    const run: Row[] = [];
+    for (const change of changes) {
+      const key = typeof change === "string" ? undefined : keyOrNothing(change.url);
+      const isWhole = typeof change !== "string" && change.partOf === undefined;
+      if (!isWhole) for (const row of run.splice(0)) this.#store(row);
+      if (typeof change === "string") this.#remove(change);
+      if (typeof change === "string" || !key) continue;
+      const { id, size, partOf = null } = change;
+      const row = { host: key.host, path: key.path, query: key.query, id, size, partOf };
+      if (!isWhole) this.#store(row);
+      else if (run.push(row) === ROWS_AT_ONCE) this.#storeMany(run.splice(0));
+    }
+    for (const row of run) this.#store(row);
+  }
+
+  #storeMany(rows: Row[]): void {
+    const values: unknown[] = [];
+    for (const { host, path, query, id, size } of rows) values.push(this.#enrol(host), path, query, id, size);
+    let stored = rows.length;
+    try {
+      this.#sql.insertMany.run(values);
+    } catch (error) {
+      if (!codeOf(error)?.startsWith("SQLITE_CONSTRAINT")) throw error;
+      // One replaces an entry. The rows before it are in.
+      stored = this.#sql.changed.get() ?? 0;
+    }
+    for (const [place, row] of rows.entries()) {
+      if (place < stored) this.#count(row, 1);
+      else this.#store(row);
+    }
+  }
+
+  #store(row: Row): void {
+    const { host, path, query, size, partOf, id } = row;
+    const insert = () => this.#sql.insert.run(this.#enrol(host), path, query, size, partOf, id).changes;
     if (insert() === 0) {
       this.#remove(id);
       insert();
     }
-    this.#count({ ...key, id, size, partOf: partOf ?? null }, 1);
+    this.#count(row, 1);
   }
 
   #remove(id: string): void {
-    const row = this.#byId.get(id);
-    if (!row) return;
-    this.#delete.run(id);
-    this.#count(row, -1);
+    const found = this.#sql.byId.get(id);
+    if (!found) return;
+    const [number, path, query, size, partOf] = found;
+    this.#sql.delete.run(id);
+    this.#count({ host: this.#names.get(number) ?? "", path, query, id, size, partOf }, -1);
+  }
+
+  #enrol(host: string): number {
+    const known = this.#numbers.get(host);
+    if (known !== undefined) return known;
+    this.#numbers.set(host, ++this.#hostsSeen);
+    this.#names.set(this.#hostsSeen, host);
+    return this.#hostsSeen;
   }
 
   #count(row: Row, sign: 1 | -1): void {
-    const objects = row.partOf === null || !this.#sibling.get(row) ? sign : 0;
+    const number = this.#numbers.get(row.host);
+    const objects = row.partOf === null || !this.#sql.sibling.get({ ...row, host: number }) ? sign : 0;
     const ofHost = this.totals.byHost.get(row.host) ?? { objects: 0, bytes: 0 };
-    for (const amount of [this.totals, ofHost]) {
-      amount.objects += objects;
-      amount.bytes += sign * row.size;
+    ofHost.objects += objects;
+    ofHost.bytes += sign * row.size;
+    this.totals.objects += objects;
+    this.totals.bytes += sign * row.size;
+    if (ofHost.objects > 0) {
+      this.totals.byHost.set(row.host, ofHost);
+      return;
     }
-    if (ofHost.objects === 0) this.totals.byHost.delete(row.host);
-    else this.totals.byHost.set(row.host, ofHost);
+    // Clients can make up any number of hosts.
+    this.totals.byHost.delete(row.host);
+    this.#numbers.delete(row.host);
+    this.#names.delete(number ?? 0);
   }
 }

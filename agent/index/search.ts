@@ -1,28 +1,47 @@
 import type Database from "better-sqlite3";
 import type RE2 from "re2";
 import type { Step, View } from "../../shared/match/plan.js";
-import { passes, SCHEMES } from "../../shared/match/selector.js";
+import { SCHEMES } from "../../shared/match/selector.js";
+import { sift } from "../../shared/match/sift.js";
 import { type ObjectKey, withoutPort } from "../../shared/match/url.js";
-import { ROW, type Row } from "./entries.js";
+import type { Entries, Row } from "./entries.js";
 
-/** A place in the order of one host's rows: path, query and id. */
-type Place = [string, string, string];
-type Block = [host: string, ...after: Place, ...last: Place];
+/** The rows of a host, as it is stored, whose paths come after one and no later than another. */
+interface Block {
+  host: string;
+  after: string;
+  last: string;
+}
 
-const IN_BLOCK = "host = ? AND (path, query, id) > (?, ?, ?) AND (path, query, id) <= (?, ?, ?)";
+type Columns = [paths: string[], queries: string[], ids: string[], sizes: number[], parts: (string | null)[]];
+type Scan = Extract<Step, { engine: RE2 }>;
+
+const IN_BLOCK = "host = @host AND path > @after AND path <= @last";
+const COLUMNS = ["path", "query", "id", "size", "part_of"];
+const AT_PATH = `SELECT ${COLUMNS} FROM entries WHERE host = ? AND path = ?`;
+const AT_KEY = `${AT_PATH} AND query = ?`;
 const AFTER_ALL_CHARACTERS = "\x7f";
 const NEWLINE = 0x0a;
+/** With more hits than this in a block, reading it whole is cheaper than looking each one up. */
+const MOST_LOOKUPS = 512;
 
 /** SQL for the texts that an expression sees of a row. */
 function subjects({ wholeUrl, withQuery }: View): string[] {
   const target = withQuery ? "path || query" : "path";
-  return wholeUrl ? SCHEMES.map((scheme) => `'${scheme}' || host || ${target}`) : [target];
+  return wholeUrl ? SCHEMES.map((scheme) => `'${scheme}' || @name || ${target}`) : [target];
 }
 
-/** The path in each line that the engine finds something in. */
+/** A text just before a lower-case prefix in the table's order, with no path between the two. */
+function justBefore(prefix: string): string {
+  const last = prefix.charCodeAt(prefix.length - 1);
+  // The order folds upper case, which comes just before "[", to lower.
+  return prefix.slice(0, -1) + String.fromCharCode(last === 0x5b ? 0x40 : last - 1) + AFTER_ALL_CHARACTERS;
+}
+
+/** The path in each line that the engine finds something in; past `MOST_LOOKUPS`, not all of them. */
 function pathsFound(engine: RE2, lines: Buffer, { wholeUrl }: View): Set<string> {
   const paths = new Set<string>();
-  for (let from = 0; from < lines.length; ) {
+  for (let from = 0; from < lines.length && paths.size <= MOST_LOOKUPS; ) {
     engine.lastIndex = from;
     const found = engine.exec(lines);
     if (!found) break;
@@ -40,87 +59,109 @@ export class IndexSearch {
   readonly #statements = new Map<string, Database.Statement>();
 
   constructor(
-    readonly db: Database.Database,
+    readonly entries: Entries,
     readonly options: { ignoresPort: boolean; blockRows?: number },
   ) {}
 
   /** The matching rows. Some batches are empty, and a row that several steps find comes several times. */
   *run(steps: readonly Step[]): Generator<Row[]> {
     for (const step of steps) {
-      if (step.kind === "exact") {
-        yield step.keys.flatMap((key) => this.exact(key));
-        continue;
-      }
-      for (const host of this.#storedAs(step.host)) {
-        if ("matches" in step) {
-          for (const rows of this.#unfiltered(step, host))
-            yield rows.filter((row) => step.matches({ ...row, host: step.host }));
-          continue;
-        }
-        // The filters in SQL see the stored host, so they cannot stand in for a test that expects another.
-        const narrowed = host === step.host || step.kind === "range" || !step.view.wholeUrl;
-        for (const block of this.#blocks(host, step.kind === "range" ? step.prefix : "/")) {
-          const candidates = narrowed ? this.#candidates(step, block) : this.#rows(IN_BLOCK, block);
-          yield candidates.filter((row) => step.tests.some((test) => passes(test, row)));
-        }
-      }
+      if (step.kind === "exact") yield step.keys.flatMap((key) => this.exact(key));
+      else for (const host of this.#storedAs(step.host)) yield* this.#onHost(step, host);
     }
   }
 
   exact({ host, path, query }: ObjectKey): Row[] {
-    return this.#storedAs(host)
-      .flatMap((stored) => this.#rows("host = ? AND path = ? AND query = ?", [stored, path, query]))
-      .filter((row) => row.path === path);
+    return this.#storedAs(host).flatMap((stored) => this.#at(stored, path, query).filter((row) => row.path === path));
+  }
+
+  /** Tests see the host that the step is for, even where the cache has stored it without its port. */
+  *#onHost(step: Exclude<Step, { kind: "exact" }>, host: string): Generator<Row[]> {
+    if (step.kind === "paths") {
+      yield step.paths
+        .flatMap((path) => this.#at(host, path))
+        .filter((row) => step.matches({ ...row, host: step.host }));
+      return;
+    }
+    for (const block of this.#blocks(host, "prefix" in step ? step.prefix : "/")) {
+      if (step.kind === "filter") yield this.#rowsIn(block).filter((row) => step.matches({ ...row, host: step.host }));
+      else yield step.kind === "range" ? sift(step.tests, this.#rowsIn(block)) : this.#scan(step, block);
+    }
   }
 
   #storedAs(host: string): string[] {
-    return this.options.ignoresPort && withoutPort(host) !== host ? [host, withoutPort(host)] : [host];
-  }
-
-  *#unfiltered(step: Extract<Step, { matches: unknown }>, host: string): Generator<Row[]> {
-    if (step.kind === "paths") yield step.paths.flatMap((path) => this.#rows("host = ? AND path = ?", [host, path]));
-    else for (const block of this.#blocks(host, step.prefix)) yield this.#rows(IN_BLOCK, block);
+    const hosts = this.options.ignoresPort && withoutPort(host) !== host ? [host, withoutPort(host)] : [host];
+    return hosts.filter((one) => this.entries.numberOf(one) !== undefined);
   }
 
   *#blocks(host: string, prefix: string): Generator<Block> {
-    const end: Place = [prefix + AFTER_ALL_CHARACTERS, "", ""];
+    const end = prefix + AFTER_ALL_CHARACTERS;
     const lastOfBlock = this.#prepare(
-      `SELECT path, query, id FROM entries WHERE ${IN_BLOCK} ORDER BY path, query, id LIMIT 1 OFFSET ?`,
-    ).raw();
-    for (let after: Place = [prefix, "", ""]; after !== end; ) {
-      const last = (lastOfBlock.get(host, ...after, ...end, (this.options.blockRows ?? 4096) - 1) ?? end) as Place;
-      yield [host, ...after, ...last];
+      `SELECT path FROM entries WHERE ${IN_BLOCK} ORDER BY path LIMIT 1 OFFSET @skip`,
+    ).pluck();
+    const skip = (this.options.blockRows ?? 8192) - 1;
+    for (let after = justBefore(prefix); after !== end; ) {
+      const last = (lastOfBlock.get({ ...this.#bound({ host, after, last: end }), skip }) ?? end) as string;
+      yield { host, after, last };
       after = last;
     }
   }
 
-  #candidates(step: Extract<Step, { tests: unknown }>, block: Block): Row[] {
-    if (step.kind === "range") return this.#rows(IN_BLOCK, block);
+  #scan(step: Scan, block: Block): Row[] {
     const texts = subjects(step.view);
-    if (step.kind === "literal") {
-      // The literal's own "%" and "_" act as wildcards, which only lets more candidates through.
-      const filter = texts.map((text) => `${text} LIKE ?`).join(" OR ");
-      return this.#rows(`${IN_BLOCK} AND (${filter})`, [
-        ...block,
-        ...texts.map(() => `%${step.literal.slice(0, 1000)}%`),
-      ]);
-    }
-    const sql = `SELECT CAST(group_concat(${texts.join(" || char(10) || ")}, char(10)) AS BLOB) FROM entries WHERE ${IN_BLOCK}`;
-    const lines = this.#prepare(sql).pluck().get(block) as Buffer | null;
-    if (!lines) return [];
-    // The unary plus keeps the planner on the path's own key.
-    const ofPath = `${IN_BLOCK.replaceAll("(path,", "(+path,")} AND path = ?`;
-    return [...pathsFound(step.engine, lines, step.view)].flatMap((path) =>
-      this.#rows(ofPath, [...block, path]).filter((row) => row.path === path),
-    );
+    // The literal's own "%" and "_" act as wildcards, which only lets more candidates through.
+    const literal = step.kind === "literal" ? `%${step.literal.slice(0, 1000)}%` : undefined;
+    const filter = literal ? ` AND (${texts.map((text) => `${text} LIKE @literal`).join(" OR ")})` : "";
+    const sql = `SELECT CAST(group_concat(${texts.join(" || char(10) || ")}, char(10)) AS BLOB) FROM entries WHERE ${IN_BLOCK}${filter}`;
+    const lines = this.#prepare(sql)
+      .pluck()
+      .get({ ...this.#bound(block), name: step.host, literal }) as Buffer | null;
+    const paths = lines ? [...pathsFound(step.engine, lines, step.view)] : [];
+    const rows =
+      paths.length > MOST_LOOKUPS
+        ? this.#rowsIn(block)
+        : paths.flatMap((path) => this.#at(block.host, path).filter((row) => row.path === path));
+    const [first] = step.tests;
+    // The step's engine stands for all of its tests, which have one view.
+    return first ? sift([{ ...first, engine: step.engine }], rows) : [];
   }
 
-  #rows(where: string, values: readonly string[]): Row[] {
-    return this.#prepare(`SELECT ${ROW} FROM entries WHERE ${where}`).all(values) as Row[];
+  /** Column by column, since making each row in the addon takes twice as long. */
+  #rowsIn(block: Block): Row[] {
+    const sql = `SELECT ${COLUMNS.map((column) => `json_group_array(${column})`)} FROM entries WHERE ${IN_BLOCK}`;
+    const columns = this.#prepare(sql).raw().get(this.#bound(block)) as string[];
+    const [paths, queries, ids, sizes, parts] = columns.map((text) => JSON.parse(text)) as Columns;
+    const { host } = block;
+    return paths.map((path, at) => {
+      return {
+        host,
+        path,
+        query: queries[at] ?? "",
+        id: ids[at] ?? "",
+        size: sizes[at] ?? 0,
+        partOf: parts[at] ?? null,
+      };
+    });
+  }
+
+  /** The rows with a path in any case, and with the query if one is given. */
+  #at(host: string, path: string, query?: string): Row[] {
+    const statement = this.#prepare(query === undefined ? AT_PATH : AT_KEY).raw();
+    const number = this.entries.numberOf(host) ?? 0;
+    const found = query === undefined ? statement.all(number, path) : statement.all(number, path, query);
+    return (found as [string, string, string, number, string | null][]).map(([path, query, id, size, partOf]) => {
+      return { host, path, query, id, size, partOf };
+    });
+  }
+
+  #bound(block: Block) {
+    return { ...block, host: this.entries.numberOf(block.host) ?? 0 };
   }
 
   #prepare(sql: string): Database.Statement {
-    const statement = this.#statements.get(sql) ?? this.db.prepare(sql);
+    const known = this.#statements.get(sql);
+    if (known) return known;
+    const statement = this.entries.db.prepare(sql);
     this.#statements.set(sql, statement);
     return statement;
   }

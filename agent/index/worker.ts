@@ -59,7 +59,7 @@ const methods = {
     ledger = new Ledger(openDatabase(join(folder, "agent.db"), LEDGER_FORMAT));
     ledger.startRun(bootId());
     entries = new Entries(join(folder, "index.db"));
-    search = new IndexSearch(entries.db, { ignoresPort });
+    search = new IndexSearch(entries, { ignoresPort });
     if (longestFetchMs)
       recent = new RecentRemovals(openDatabase(join(folder, "recent.db"), RECENT_FORMAT), {
         keepMs: longestFetchMs,
@@ -89,7 +89,7 @@ const methods = {
     listing = true;
     entries.db.close();
     entries = new Entries(entries.db.name);
-    search = new IndexSearch(entries.db, search.options);
+    search = new IndexSearch(entries, search.options);
   },
   /** The cache has been listed, and from here on reports each entry as it lands. */
   listed() {

@@ -18,7 +18,7 @@ export type Step =
   | { kind: "paths"; host: string; matches: Matcher; paths: string[] }
   | { kind: "filter"; host: string; matches: Matcher; prefix: string }
   | { kind: "range"; host: string; tests: Test[]; prefix: string }
-  | { kind: "literal"; host: string; tests: Test[]; view: View; literal: string }
+  | { kind: "literal"; host: string; tests: Test[]; view: View; engine: RE2; literal: string }
   | { kind: "scan"; host: string; tests: Test[]; view: View; engine: RE2 };
 
 /** A shorter literal lets too many rows through to beat a scan. */
@@ -44,7 +44,11 @@ function scans(tests: Test[]): Step[] {
     const literal = requiredLiteral(first.expression);
     // A literal of a whole URL may be part of the host, and so of every row.
     const narrows = literal.length >= SHORTEST_LITERAL && !SCHEMES.some((s) => `${s}${first.host}/`.includes(literal));
-    return [narrows ? { kind: "literal", ...step, literal } : { kind: "scan", ...step, engine: first.engine }];
+    return [
+      narrows
+        ? { kind: "literal", ...step, engine: first.engine, literal }
+        : { kind: "scan", ...step, engine: first.engine },
+    ];
   }
   try {
     return [{ kind: "scan", ...step, engine: compileEngine(choice(tests.map((test) => test.expression))) }];

@@ -123,6 +123,19 @@ export function keyOf(url: WebUrl): ObjectKey {
   };
 }
 
+/** Most URLs have nothing to normalise but their host. */
+const PLAIN = /^https?:\/\/([^/?#]+)((?:\/(?!\.)[\w.~!$&'()*+,;=:@-]*)+)(\?[\w.~!$&'()*+,;=:@/?-]*)?$/;
+let lastPlain = { written: "", host: "" };
+
+/** `keyOf(parseUrl(text))`, for callers that have millions. */
+export function keyOfUrl(text: string): ObjectKey {
+  const [, written, path = "", query = ""] = PLAIN.exec(text) ?? [];
+  if (written === lastPlain.written) return { host: lastPlain.host, path, query };
+  const key = keyOf(parseUrl(text));
+  if (written) lastPlain = { written, host: key.host };
+  return key;
+}
+
 /** The bytes of a request line or a cache key, read as Latin-1, in a form that `parseUrl` keeps byte for byte. */
 export function fromWireBytes(latin1: string): string {
   return latin1.replace(/[^!-~]+/g, (bytes) => escapeBytes(bytes, "latin1"));

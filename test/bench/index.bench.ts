@@ -87,13 +87,20 @@ test("indexing fills", async () => {
     return 1e8 / ms;
   };
   const rows = batches.map((batch) => batch.map(({ id, url, size }) => [HOST, new URL(url).pathname, "", id, size]));
-  const bare = async () => {
+  const bare = (more) => async () => {
     const db = new Database(join(scratchFolder(), "bare.db"));
     db.exec(`PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE; PRAGMA cache_size = -49152;
-      CREATE TABLE entries (host, path, query, id, size, PRIMARY KEY (host, path, query, id)) WITHOUT ROWID`);
+      CREATE TABLE entries (host, path, query, id, size, PRIMARY KEY (host, path, query, id)) WITHOUT ROWID; ${more}`);
     const insert = db.prepare("INSERT INTO entries VALUES (?, ?, ?, ?, ?)");
     const insertAll = db.transaction((batch) => batch.forEach((row) => void insert.run(row)));
     return 1e8 / (await timed(() => rows.forEach(insertAll)).finally(() => db.close()));
   };
-  compare("fills indexed, against bare inserts", await alternating(7, ours, bare), "/s", { least: 0.5 });
+  const [indexed, byKey, byBoth] = await alternating(
+    7,
+    ours,
+    bare(""),
+    bare("CREATE UNIQUE INDEX by_id ON entries (id)"),
+  );
+  compare("fills indexed, against bare inserts with the same two keys", [indexed, byBoth], "/s", { least: 0.5 });
+  compare("fills indexed, against bare inserts with no key for evictions", [indexed, byKey], "/s", { least: 0.5 });
 });

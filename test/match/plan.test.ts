@@ -5,7 +5,7 @@ import { Entries } from "../../dist/agent/index/entries.js";
 import { IndexSearch } from "../../dist/agent/index/search.js";
 import { matcher } from "../../dist/shared/match/matcher.js";
 import { plan } from "../../dist/shared/match/plan.js";
-import { keyOf, parseUrl } from "../../dist/shared/match/url.js";
+import { keyOf, keyOfUrl, parseUrl } from "../../dist/shared/match/url.js";
 import { scratchFolder } from "../harness/scratch.js";
 
 const HOSTS = ["a.example", "b.example"];
@@ -15,10 +15,10 @@ const search =
 const [regex, pattern] = [search("regex"), search("pattern")];
 
 function indexOf(urls, blockRows = undefined) {
-  const entries = new Entries(join(scratchFolder(), "index.db"));
+  const entries = new Entries(join(scratchFolder(), "index.entries.db"));
   onTestFinished(() => entries.db.close());
   entries.apply(urls.map((url) => ({ id: url, url, size: 1 })));
-  return new IndexSearch(entries.db, { ignoresPort: false, blockRows });
+  return new IndexSearch(entries, { ignoresPort: false, blockRows });
 }
 
 const found = (index, selectors) =>
@@ -54,20 +54,20 @@ test.each([
     (_, number) => `http://a.example/${number % 2 ? "archive" : "news"}/${number}`,
   );
   const index = indexOf([...others, ...Array.from({ length: 10 }, (_, number) => `http://a.example/film/${number}`)]);
-  const prepare = vi.spyOn(index.db, "prepare");
+  const prepare = vi.spyOn(index.entries.db, "prepare");
 
   const batches = [...index.run(plan([selector], ["a.example"]))];
   expect(batches.map((rows) => rows.length)).toEqual([hits]);
   for (const [sql] of [...prepare.mock.calls]) {
-    const values = sql.match(/\?/g).map(() => "0");
+    const values = sql.includes("?") ? sql.match(/\?/g).map(() => "0") : { host: 1, after: "", last: "", skip: 0 };
     expect(
-      index.db
+      index.entries.db
         .prepare(`EXPLAIN QUERY PLAN ${sql}`)
         .all(values)
         .map(({ detail }) => detail),
     ).toEqual([
       expect.stringMatching(
-        /^SEARCH entries USING PRIMARY KEY \(host=\? AND (path=\? AND query=\?|\(path,query,id\)>.* AND \(path,query,id\)<)/,
+        /^SEARCH entries USING PRIMARY KEY \(host=\? AND (path=\? AND query=\?|path>\? AND path<\?)/,
       ),
     ]);
   }
@@ -143,5 +143,45 @@ test("a regex means what it means to an independent engine", () => {
       expect(keys.map(matcher([regex(text, chosen)], HOSTS))).toEqual(expected);
     }),
     { seed: 1, numRuns: 1000 },
+  );
+});
+
+test("the short way to a URL's key gives what the long way does", () => {
+  const piece = fc.constantFrom("/", "/.", "/..", "a", "B", ".", "?", "%7e", "%2f", "#", " ", "é", "=", "\n");
+  const start = fc.constantFrom(
+    "http://a.example",
+    "https://a.example",
+    "http://A.example.:80",
+    "https://a.example:80",
+    "http://a.example:443",
+  );
+  fc.assert(
+    fc.property(start, fc.array(piece), (host, rest) => {
+      const url = `${host}/${rest.join("")}`;
+      expect(keyOfUrl(url)).toEqual(keyOf(parseUrl(url)));
+    }),
+    { numRuns: 2000, seed: 1 },
+  );
+});
+
+test("batches that store, replace and remove leave the index and its totals as a plain map would be", () => {
+  const entry = fc.record({
+    id: fc.nat(150).map(String),
+    url: fc.constantFrom(...HOSTS).chain((host) => fc.nat(40).map((path) => `http://${host}/${path}`)),
+    size: fc.nat(9),
+  });
+  const change = fc.oneof({ weight: 60, arbitrary: entry }, { weight: 1, arbitrary: fc.nat(150).map(String) });
+  fc.assert(
+    fc.property(fc.array(change, { minLength: 100, maxLength: 300 }), (changes) => {
+      const [index, held] = [indexOf([]), new Map()];
+      index.entries.apply(changes);
+      for (const one of changes) typeof one === "string" ? held.delete(one) : held.set(one.id, one);
+      expect(found(index, [regex(".")])).toEqual([...held.keys()].sort());
+      expect(index.entries.totals).toMatchObject({
+        objects: held.size,
+        bytes: [...held.values()].reduce((sum, { size }) => sum + size, 0),
+      });
+    }),
+    { numRuns: 50, seed: 1 },
   );
 });
