@@ -17,6 +17,8 @@ export interface Driver extends Cache {
   readonly capacity?: number;
   /** What is wrong with its set-up, while something is. */
   readonly fault?: string;
+  /** True while `removeUnlisted` has nothing to do, as of the last `flush`. */
+  readonly listsAll?: boolean;
 
   /** For one that cannot give `fetchBegan`: it must itself see to the fetches that are in flight for these URLs. */
   guard?(removal: Removing): Promise<void> | void;

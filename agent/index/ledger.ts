@@ -13,7 +13,8 @@ export const LEDGER_FORMAT = [
      objects INTEGER NOT NULL DEFAULT 0,
      bytes INTEGER NOT NULL DEFAULT 0,
      batches_done INTEGER NOT NULL DEFAULT 0,
-     result TEXT
+     result TEXT,
+     claimed TEXT
    );
    CREATE TABLE claims (
      position INTEGER NOT NULL,
@@ -38,6 +39,9 @@ export interface Facts {
 
 export type Purge = Pick<Removal, "selectors" | "hosts">;
 
+const entryName = (row: Row) => `=${row.id}`;
+const wholeName = (part: Row) => `${formatKey(part)} ${part.partOf}`;
+
 function prepare(db: Database.Database) {
   return {
     setFact: db.prepare<[string, string]>("INSERT OR REPLACE INTO facts VALUES (?, ?)"),
@@ -55,8 +59,14 @@ function prepare(db: Database.Database) {
     count: db.prepare<[number, number, number]>(
       "UPDATE jobs SET objects = objects + ?, bytes = bytes + ? WHERE position = ?",
     ),
+    claimAll: db.prepare<[number, number, string, number]>(
+      "UPDATE jobs SET objects = ?, bytes = ?, claimed = ? WHERE position = ?",
+    ),
+    spread: db.prepare<[number]>(
+      "INSERT OR IGNORE INTO claims SELECT position, value, NULL FROM jobs, json_each(claimed) WHERE position = ?",
+    ),
     confirm: db.prepare<[number]>("UPDATE jobs SET batches_done = batches_done + 1 WHERE position = ?"),
-    finish: db.prepare<[string, number]>("UPDATE jobs SET result = ? WHERE position = ?"),
+    finish: db.prepare<[string, number]>("UPDATE jobs SET result = ?, claimed = NULL WHERE position = ?"),
     release: db.prepare<[number]>("DELETE FROM claims WHERE position = ?"),
     purges: db
       .prepare<[number, string], string>("SELECT purge FROM jobs WHERE position > ? AND tenant = ? AND purge NOT NULL")
@@ -70,11 +80,12 @@ function prepare(db: Database.Database) {
  */
 export class Ledger {
   readonly #sql: ReturnType<typeof prepare>;
-  readonly #atomically: <T>(work: () => T) => T;
+  readonly atomically: <T>(work: () => T) => T;
 
   constructor(readonly db: Database.Database) {
     this.#sql = prepare(db);
-    this.#atomically = db.transaction((work) => work());
+    const inTransaction = db.transaction((work) => work());
+    this.atomically = (work) => (db.inTransaction ? work() : inTransaction(work));
     if (!this.facts().instance) this.#remember({ instance: randomUUID() });
   }
 
@@ -105,7 +116,7 @@ export class Ledger {
   }
 
   adopt({ log, reset, delivery }: Welcome): Facts {
-    return this.#atomically(() => {
+    return this.atomically(() => {
       if (reset) {
         this.db.exec("DELETE FROM jobs; DELETE FROM claims");
         this.#remember({ reset, position: 0 });
@@ -133,25 +144,41 @@ export class Ledger {
     if (result) return JSON.parse(result);
     // The last batch was counted, but may not have reached the cache.
     this.#sql.doubt.run(job.position, batch);
+    this.#sql.spread.run(job.position);
     return undefined;
   }
 
   /** Counts the rows that the job has not met before, and gives those that it has still to act on. */
   claim(position: number, rows: readonly Row[]): Row[] {
     if (rows.length === 0) return [];
-    return this.#atomically(() => {
+    return this.atomically(() => {
       const { batch } = this.#job(position);
       const isNew = (name: string) => this.#sql.claim.run(position, name, batch).changes > 0;
       let [objects, bytes] = [0, 0];
       const claimed = rows.filter((row) => {
-        if (!isNew(`=${row.id}`)) return this.#sql.reclaim.run(batch, position, `=${row.id}`).changes > 0;
+        if (!isNew(entryName(row))) return this.#sql.reclaim.run(batch, position, entryName(row)).changes > 0;
         bytes += row.size;
-        if (row.partOf === null || isNew(`${formatKey(row)} ${row.partOf}`)) objects++;
+        if (row.partOf === null || isNew(wholeName(row))) objects++;
         return true;
       });
       this.#sql.count.run(objects, bytes, position);
       return claimed;
     });
+  }
+
+  /** As `claim`, for a job's only batch. Its claims are written as one value, which is read only if it runs again. */
+  claimAll(position: number, rows: readonly Row[]): Row[] {
+    if (rows.length === 0 || this.#job(position).objects > 0) return this.claim(position, rows);
+    const claimed = new Map(rows.map((row) => [entryName(row), row]));
+    const wholes = new Set<string>();
+    let [objects, bytes] = [0, 0];
+    for (const row of claimed.values()) {
+      bytes += row.size;
+      if (row.partOf === null) objects++;
+      else wholes.add(wholeName(row));
+    }
+    this.#sql.claimAll.run(objects + wholes.size, bytes, JSON.stringify([...claimed.keys(), ...wholes]), position);
+    return [...claimed.values()];
   }
 
   /** The cache has acted on the rows last claimed. */
@@ -161,7 +188,7 @@ export class Ledger {
 
   /** A removal's counts are those of its claims; a preposition brings its own. */
   finish(position: number, given: Partial<JobResult>): JobResult {
-    return this.#atomically(() => {
+    return this.atomically(() => {
       const { objects, bytes } = this.#job(position);
       const result: JobResult = { outcome: "done", objects, bytes, failures: [], ...given };
       this.#sql.finish.run(JSON.stringify(result), position);
@@ -175,7 +202,7 @@ export class Ledger {
   }
 
   forgetThrough(position: number): void {
-    this.#atomically(() => {
+    this.atomically(() => {
       this.#remember({ position: Math.max(position, this.facts().position) });
       this.db.prepare("DELETE FROM jobs WHERE position <= ?").run(position);
       this.db.prepare("DELETE FROM claims WHERE position <= ?").run(position);

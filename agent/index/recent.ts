@@ -37,6 +37,7 @@ export class RecentRemovals {
   readonly #wholeHosts = new Map<string, Recall>();
   #latest: number;
   readonly #sql;
+  readonly #atomically: (work: () => void) => void;
 
   constructor(
     readonly db: Database.Database,
@@ -50,6 +51,7 @@ export class RecentRemovals {
       setNote: db.prepare<[string, number, string]>("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"),
       dropNote: db.prepare<[string]>("DELETE FROM notes WHERE id = ?"),
     };
+    this.#atomically = db.transaction((work) => work());
     this.#latest =
       db
         .prepare<[], number | null>(
@@ -72,7 +74,7 @@ export class RecentRemovals {
   add({ action, selectors, hosts }: Removing): void {
     // Rounded up, so that a fetch that began earlier in this millisecond is earlier.
     const at = Date.now() + 1;
-    this.db.transaction(() => {
+    this.#atomically(() => {
       for (const selector of selectors) {
         if (selector.kind === "keys") {
           for (const key of selector.keys) this.#sql.addKey.run(this.#stored(key), at, action);
@@ -81,7 +83,7 @@ export class RecentRemovals {
           this.#hold({ at, action, hosts, search: selector });
         }
       }
-    })();
+    });
     this.#latest = Math.max(this.#latest, at);
   }
 
@@ -124,6 +126,7 @@ export class RecentRemovals {
   }
 
   #stored(text: string): string {
+    if (!text.includes(":")) return text;
     const key = parseKey(text);
     return formatKey({ ...key, host: this.#host(key.host) });
   }

@@ -123,7 +123,23 @@ const methods = {
     recent?.add(job);
     return firstBatch(job, job.selectors);
   },
-  /** The same for a dry run, which later landings are not held against. */
+  /** The entries for jobs that name all their URLs. Of two purges that meet one entry, the first counts it. */
+  beginListed(jobs: Removal[]): CacheEntry[] {
+    const claimed = new Map<string, Row>();
+    ledger.atomically(() => {
+      const due = jobs.filter((job) => !ledger.open(job));
+      if (due[0]) recent?.add({ ...due[0], selectors: due.flatMap(({ selectors }) => selectors) });
+      for (const { position, action, selectors, hosts } of due) {
+        const rows = [...search.run(plan(selectors, hosts))].flat();
+        const left = action === "purge" ? rows.filter(({ id }) => !claimed.has(id)) : rows;
+        for (const row of ledger.claimAll(position, left)) claimed.set(row.id, row);
+      }
+    });
+    return [...claimed.values()].map(toEntry);
+  },
+  finishListed: (positions: number[], lowerBound: true | undefined) =>
+    ledger.atomically(() => positions.map((one) => ledger.resultOf(one) ?? ledger.finish(one, { lowerBound }))),
+  /** As `beginRemoval`, for a dry run, which later landings are not held against. */
   beginCount: (job: Removal, selectors: Selector[]): JobResult | Batch =>
     ledger.open(job) ?? firstBatch(job, selectors),
   nextBatch,

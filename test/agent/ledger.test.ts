@@ -66,3 +66,28 @@ test("a machine that goes down under a running agent calls for a reset, and one 
   });
   expect(resets).toEqual([undefined, undefined, undefined, expect.stringContaining("went down")]);
 });
+
+test("a job that claims all at once counts each object once, however often it is cut short", () => {
+  const file = join(scratchFolder(), "agent.db");
+  const slice = (id) => ({ ...row(id), path: "/film", partOf: "" });
+  const runs = [
+    [
+      [row("a"), row("a"), slice("0")],
+      ["a", "0"],
+    ],
+    [
+      [slice("0"), slice("1"), row("b")],
+      ["0", "1", "b"],
+    ],
+    [[row("b")], ["b"]],
+  ];
+  for (const [rows, acted] of runs) {
+    const ledger = new Ledger(openLedgerFile(file));
+    ledger.open(job);
+    expect(ids(ledger.claimAll(7, rows))).toEqual(acted);
+    ledger.db.close();
+  }
+  const ledger = new Ledger(openLedgerFile(file));
+  expect(ledger.finish(7, {})).toMatchObject({ objects: 3, bytes: 40 });
+  ledger.db.close();
+});

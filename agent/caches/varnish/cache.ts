@@ -15,6 +15,7 @@ const MARK_EVERY_MS = 2000;
 export class VarnishCache implements Driver {
   readonly longestFetchMs: number;
   fault: string | undefined;
+  listsAll = false;
   readonly #through: ThroughCache;
   readonly #thread = new Thread<VarnishMethods>(new URL("./worker.js", import.meta.url));
   #observer: CacheObserver | undefined;
@@ -44,6 +45,7 @@ export class VarnishCache implements Driver {
     const { instance } = this.settings;
     const doubt = await checkParameters(instance);
     const hasGap = await this.#thread.call("attach", instance);
+    this.listsAll = !hasGap;
     if (doubt) this.log.warn(doubt);
     if (hasGap)
       this.log.warn("Varnish holds objects that its log no longer shows; until it restarts, counts are a lower bound");
@@ -116,7 +118,8 @@ export class VarnishCache implements Driver {
     }
   }
 
-  #handOn({ changes, broken, fault }: Taken): void {
+  #handOn({ changes, broken, fault, hasGap }: Taken): void {
+    this.listsAll = !hasGap;
     this.fault = fault;
     for (const change of changes) {
       if (typeof change === "string") this.#observer?.removed(change);

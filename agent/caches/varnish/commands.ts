@@ -1,48 +1,62 @@
-import { Agent, request } from "node:http";
+import { Client } from "undici";
 import { codeOf, messageOf } from "../../../shared/errors.js";
 
-export const AT_ONCE = 8;
+/** How many requests are sent ahead of their answers. */
+export const AT_ONCE = 128;
 const SILENCE_MS = 10_000;
+const CLOSED = ["ECONNRESET", "EPIPE", "UND_ERR_SOCKET"];
 
-/** The requests that cit.vcl answers. Node.js's own client is used, since it sends a key's bytes as they are. */
+type Method = "MARK" | "BAN" | "PURGE" | "INVALIDATE";
+
+function refusal(method: Method, status: number, text: string): Error {
+  const advice =
+    status === 403
+      ? "cache.url must be a loopback address"
+      : "its VCL must include cit.vcl before any subroutine of its own";
+  return new Error(`Varnish answered CIT-${method} with ${status} ${text}: ${advice}`);
+}
+
+/** The requests that cit.vcl answers, pipelined on one connection. A key's bytes are sent as they are. */
 export class Commands {
-  readonly #agent = new Agent({ keepAlive: true, maxSockets: AT_ONCE });
+  #client: Client | undefined;
+  #closed = false;
 
   constructor(readonly url: string) {}
 
   /** Gives the number in the answer: for a purge or an invalidation, how many objects it met. */
-  send(
-    method: "MARK" | "BAN" | "PURGE" | "INVALIDATE",
-    path: string,
-    headers: Record<string, string> = {},
-  ): Promise<number> {
+  send(method: Method, path: string, headers: Record<string, string> = {}, isRetry = false): Promise<number> {
     return new Promise((resolve, reject) => {
-      const sent = request(
-        this.url,
-        { agent: this.#agent, method: `CIT-${method}`, path, headers, timeout: SILENCE_MS },
-        (response) => {
-          const { statusCode, statusMessage = "" } = response.resume();
-          const count = /^cit (\d+)$/.exec(statusMessage)?.[1];
-          if (count) return resolve(Number(count));
-          const advice =
-            statusCode === 403
-              ? "cache.url must be a loopback address"
-              : "its VCL must include cit.vcl before any subroutine of its own";
-          reject(new Error(`Varnish answered CIT-${method} with ${statusCode} ${statusMessage}: ${advice}`));
+      if (this.#closed) throw new Error("the agent is stopping");
+      const timeouts = { headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS };
+      this.#client ??= new Client(new URL(this.url).origin, { pipelining: AT_ONCE, ...timeouts });
+      const client = this.#client;
+      client.dispatch(
+        { method: `CIT-${method}`, path, headers, idempotent: true, blocking: false },
+        {
+          onRequestStart() {},
+          onResponseStart(_controller, status, _headers, text = "") {
+            const count = /^cit (\d+)$/.exec(text)?.[1];
+            if (count) resolve(Number(count));
+            else reject(refusal(method, status, text));
+          },
+          onResponseError: (_controller, error) => {
+            const code = codeOf(error) ?? "";
+            const cause = code === "UND_ERR_HEADERS_TIMEOUT" ? "it has gone silent" : messageOf(error);
+            // Varnish closes idle connections, and one may have gone just as we took it up again.
+            if (!isRetry && CLOSED.includes(code)) return resolve(this.send(method, path, headers, true));
+            reject(new Error(`Varnish did not answer at ${this.url}: ${cause}`));
+            // The requests behind this one would each wait their own turn to fail.
+            if (this.#client !== client) return;
+            this.#client = undefined;
+            void client.destroy(new Error(cause));
+          },
         },
       );
-      sent.on("timeout", () => sent.destroy(new Error("it has gone silent")));
-      sent.on("error", (error) => {
-        // Varnish closes idle connections, and one may have gone just as we took it up again.
-        if (sent.reusedSocket && ["ECONNRESET", "EPIPE"].includes(codeOf(error) ?? ""))
-          resolve(this.send(method, path, headers));
-        else reject(new Error(`Varnish did not answer at ${this.url}: ${messageOf(error)}`));
-      });
-      sent.end();
     });
   }
 
   close(): void {
-    this.#agent.destroy();
+    this.#closed = true;
+    void this.#client?.destroy();
   }
 }

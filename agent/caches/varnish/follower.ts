@@ -46,6 +46,7 @@ export class LogFollower {
     const text = newMark();
     let seen = false;
     let timer: NodeJS.Timeout | undefined;
+    let again: NodeJS.Timeout | undefined;
     const woken = new Promise<void>((resolve) => {
       timer = setTimeout(resolve, MARK_MS);
       this.#marks.set(text, () => {
@@ -55,11 +56,17 @@ export class LogFollower {
     });
     try {
       await this.commands.send("MARK", text);
+      if (!seen && !this.#early) {
+        this.#tail.wake();
+        // Varnish logs a request just after it has answered it.
+        again = setTimeout(() => this.#tail.wake(), 1);
+      }
       if (!this.broken) await woken;
       if (!seen) this.stop("Varnish's log has gone silent");
       if (this.broken) throw new Error(this.broken);
     } finally {
       clearTimeout(timer);
+      clearTimeout(again);
       this.#marks.delete(text);
     }
   }

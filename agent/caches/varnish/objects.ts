@@ -31,8 +31,10 @@ function entryOf({ vxid, host, target, size, began }: Fill): CacheEntry {
 /** What Varnish holds, as far as its log has told. Varnish cannot be asked, so this outlasts a restart of the agent. */
 export class Objects {
   readonly #sql;
+  readonly #atomically: (work: () => Change[]) => Change[];
 
   constructor(readonly db: Database.Database) {
+    this.#atomically = db.transaction((work) => work());
     this.#sql = {
       insert: db.prepare<[Fill]>(
         "INSERT OR REPLACE INTO objects VALUES (@vxid, @host, @target, @variant, @size, @began)",
@@ -61,11 +63,11 @@ export class Objects {
 
   /** With `afresh`, what was known before is dropped: objects may have left unseen, and a count must not be too high. */
   apply(events: readonly LogEvent[], afresh?: Pick<Place, "gapUntil">): Change[] {
-    return this.db.transaction(() => {
+    return this.#atomically(() => {
       if (afresh) this.db.exec("DELETE FROM objects");
       if (afresh) this.#sql.gap.run(afresh.gapUntil);
       return events.flatMap((event) => this.#applyOne(event));
-    })();
+    });
   }
 
   #applyOne(event: LogEvent): Change[] {

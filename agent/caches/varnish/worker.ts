@@ -12,6 +12,12 @@ import { OBJECTS_FORMAT, Objects } from "./objects.js";
 const UNMARKED =
   "Varnish stores objects without passing through cit.vcl. Include it before your own vcl_backend_response, and restart Varnish and the agent.";
 
+interface Key {
+  host: string;
+  target: string;
+  vxids: number[];
+}
+
 let objects: Objects;
 let commands: Commands;
 let follower: LogFollower | undefined;
@@ -28,6 +34,7 @@ function take() {
     changes,
     broken: follower ? follower.broken : "it has not been read yet",
     fault: follower?.unmarked ? UNMARKED : undefined,
+    hasGap: !follower || Boolean(follower.broken) || objects.place().gapUntil !== null,
   };
   changes = [];
   return taken;
@@ -37,8 +44,8 @@ async function ban(bans: string[]): Promise<void> {
   for (const expression of bans) await commands.send("BAN", "/", { "cit-ban": expression });
 }
 
-/** Node.js refuses to send some bytes that Varnish accepts. */
-const isSendable = (host: string, target: string) => /^[!-~]+$/.test(host) && /^[!-\u00ff]+$/.test(target);
+/** undici refuses to send some bytes that Varnish accepts. */
+const isSendable = (host: string, target: string) => /^[!-~]+$/.test(host) && /^\/[!-\u00ff]*$/.test(target);
 
 const methods = {
   open(dataDir: string, url: string) {
@@ -83,19 +90,20 @@ const methods = {
 
   /** One request takes all the variants of a key. Where it meets fewer than we know of, the hash is not the usual one. */
   async remove(method: "PURGE" | "INVALIDATE", ids: string[]) {
-    const keys = new Map<string, { host: string; target: string; vxids: number[] }>();
+    const keys = new Map<string, Key>();
     for (const { host, target, vxid } of ids.flatMap((id) => objects.get(id) ?? [])) {
       keys.set(host + target, { host, target, vxids: [...(keys.get(host + target)?.vxids ?? []), vxid] });
     }
     const missed: string[] = [];
+    const removeOne = async ({ host, target, vxids }: Key) => {
+      const met = isSendable(host, target) ? await commands.send(method, target, { host }) : 0;
+      if (met < vxids.length) missed.push(host + target);
+    };
     const rest = keys.values();
-    const senders = Array.from({ length: AT_ONCE }, async () => {
-      for (const { host, target, vxids } of rest) {
-        const met = isSendable(host, target) ? await commands.send(method, target, { host }) : 0;
-        if (met < vxids.length) missed.push(host + target);
-      }
-    });
-    await Promise.all(senders);
+    const sender = async () => {
+      for (const key of rest) await removeOne(key);
+    };
+    await Promise.all(Array.from({ length: Math.min(AT_ONCE, keys.size) }, sender));
     await ban(bansOnKeys(missed));
     const gone = method === "PURGE" ? ids.map(Number) : missed.flatMap((key) => keys.get(key)?.vxids ?? []);
     objects.apply(gone.map((vxid) => ({ kind: "removed", vxid })));
