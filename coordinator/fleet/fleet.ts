@@ -33,6 +33,7 @@ export interface FleetListener {
 /** However short the grace, a link may be silent for this long. */
 const SHORTEST_SILENCE_MS = 3000;
 const LONGEST_HEARTBEAT_MS = 15_000;
+const GATHER_MS = 10;
 
 /** The connected agents: it sends them the log, and passes on their reports. */
 export class Fleet {
@@ -42,6 +43,8 @@ export class Fleet {
   #heartbeat: NodeJS.Timeout | undefined;
   #reports: (NodeReport & { session: Session })[] = [];
   readonly #allowances = new Map<string, Allowance>();
+  #looking: NodeJS.Immediate | undefined;
+  #gathering: NodeJS.Timeout | undefined;
   #pumpDue = false;
 
   constructor(
@@ -188,12 +191,25 @@ export class Fleet {
     const job = session.outbox.reported(report.position);
     if (!job) throw new Error(`it reported job ${report.position} out of turn`);
     session.endLease(report.position);
-    if (this.#reports.push({ node: session.hello.node, job, report, session }) === 1)
-      setImmediate(() => this.#passOn());
+    this.#reports.push({ node: session.hello.node, job, report, session });
+    this.#looking ??= setImmediate(() => this.#passOnOrGather());
+  }
+
+  /** Each write is a sync, so reports that can end no trigger wait a moment for those of the other nodes. */
+  #passOnOrGather(): void {
+    this.#looking = undefined;
+    const sessions = [...this.roster.sessions()];
+    const mayWait = (job: JobHead) => job.lane === "quick" && sessions.some((one) => one.outbox.isRunning(job.trigger));
+    if ([...new Set(this.#reports.map(({ job }) => job))].every(mayWait))
+      this.#gathering ??= setTimeout(() => this.#passOn(), GATHER_MS);
+    else this.#passOn();
   }
 
   #passOn(): void {
+    clearTimeout(this.#gathering);
+    this.#gathering = undefined;
     const reports = this.#reports.splice(0);
+    if (reports.length === 0) return;
     this.#listener?.reported(reports).then(
       () => {
         for (const { session, job } of reports) session.outbox.counted(job);

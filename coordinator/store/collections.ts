@@ -1,5 +1,5 @@
-import { sql } from "kysely";
 import { STATES, type State } from "../../shared/trigger/trigger.js";
+import { insertRows, run } from "./plain.js";
 import { type Db, inPieces, type Schema } from "./schema.js";
 
 /** Which of a tenant's triggers are meant. */
@@ -22,6 +22,8 @@ const ALL = "all";
 const LABEL_LIST = "labels";
 const ANY_CHANGE = "any";
 const UNFINISHED = ["state:pending", "state:active", "state:cancelling"];
+const GROW = `ON CONFLICT (tenant, name) DO UPDATE
+  SET version = collections.version + 1, mtime = excluded.mtime, size = collections.size + excluded.size`;
 
 /** When each collection last changed, so that a conditional request never has to read its members. */
 export class Collections {
@@ -61,8 +63,9 @@ export class Collections {
   }
 
   async storedUnfinished(tenant: string): Promise<number> {
-    const query = this.db.selectFrom("collections").select("size").where("tenant", "=", tenant);
-    return (await query.where("name", "in", UNFINISHED).execute()).reduce((sum, { size }) => sum + size, 0);
+    const text = "SELECT size FROM collections WHERE tenant = ? AND name IN (?, ?, ?)";
+    const rows = await run<{ size: number }>(this.db, text, [tenant, ...UNFINISHED]);
+    return rows.reduce((sum, { size }) => sum + size, 0);
   }
 
   /** When a trigger last gained or lost a label. */
@@ -99,19 +102,7 @@ export class Collections {
 
   async flush(): Promise<void> {
     const changed = [...this.#changed.values()];
-    for (const rows of inPieces(changed)) {
-      await this.db
-        .insertInto("collections")
-        .values(rows)
-        .onConflict((conflict) =>
-          conflict.columns(["tenant", "name"]).doUpdateSet({
-            version: sql`collections.version + 1`,
-            mtime: sql`excluded.mtime`,
-            size: sql`collections.size + excluded.size`,
-          }),
-        )
-        .execute();
-    }
+    await insertRows(this.db, "collections", changed, GROW);
     for (const { tenant, name } of changed.filter((row) => row.name.startsWith(LABEL) && row.size <= 0)) {
       await this.db
         .deleteFrom("collections")

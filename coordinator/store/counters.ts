@@ -1,3 +1,4 @@
+import { rowsWith, run } from "./plain.js";
 import type { Db } from "./schema.js";
 
 type Name = "trigger" | "position";
@@ -9,9 +10,9 @@ export class Counters {
   constructor(readonly db: Db) {}
 
   async last(name: Name): Promise<number> {
-    const stored = () =>
-      this.db.selectFrom("counters").select("value").where("name", "=", name).executeTakeFirstOrThrow();
-    return this.#taken.get(name) ?? (await stored()).value;
+    const value = this.#taken.get(name) ?? (await rowsWith(this.db, "counters", "name", [name]))[0]?.value;
+    if (value === undefined) throw new Error(`the store has lost its counter of ${name}s`);
+    return value;
   }
 
   async next(name: Name): Promise<number> {
@@ -22,6 +23,6 @@ export class Counters {
 
   async flush(): Promise<void> {
     for (const [name, value] of this.#taken)
-      await this.db.updateTable("counters").set({ value }).where("name", "=", name).execute();
+      await run(this.db, "UPDATE counters SET value = ? WHERE name = ?", [value, name]);
   }
 }

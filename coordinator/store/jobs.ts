@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { sql } from "kysely";
 import type { Counters } from "./counters.js";
+import { insertRows } from "./plain.js";
 import type { Db, Lane } from "./schema.js";
 
 /** All that delivery needs to know of a job, but for its message. */
@@ -28,10 +29,7 @@ export class Jobs {
   async append(job: Omit<JobHead, "position">, messageAt: (position: number) => string): Promise<number> {
     const position = await this.counters.next("position");
     const message = messageAt(position);
-    await this.db
-      .insertInto("jobs")
-      .values({ position, trigger: job.trigger, lane: job.lane, spec: job.spec, message })
-      .execute();
+    await insertRows(this.db, "jobs", [{ position, trigger: job.trigger, lane: job.lane, spec: job.spec, message }]);
     this.appended({ ...job, position }, message);
     return position;
   }

@@ -1,8 +1,11 @@
 import { sql } from "kysely";
+import { run } from "./plain.js";
 import { type Db, inPieces } from "./schema.js";
 import type { Trigger } from "./trigger.js";
 
 const NEVER = Number.MAX_SAFE_INTEGER;
+const RELEASE = "DELETE FROM prerequisites WHERE prerequisite = ? RETURNING trigger";
+const TOP = "SELECT trigger, priority FROM queue WHERE tenant = ? ORDER BY priority DESC LIMIT 1";
 
 /** The pending triggers, indexed so that finding the next to start costs the same however many there are. */
 export class Queue {
@@ -41,11 +44,7 @@ export class Queue {
 
   /** A trigger has ended, so it blocks no other. */
   async release(seq: number): Promise<void> {
-    const freed = await this.db
-      .deleteFrom("prerequisites")
-      .where("prerequisite", "=", seq)
-      .returning("trigger")
-      .execute();
+    const freed = await run<{ trigger: number }>(this.db, RELEASE, [seq]);
     for (const seqs of inPieces(freed.map(({ trigger }) => trigger))) {
       await this.db.updateTable("queue").set({ blocked: sql`blocked - 1` }).where("trigger", "in", seqs).execute();
       this.unblocked();
@@ -53,8 +52,8 @@ export class Queue {
   }
 
   /** One of those with the highest priority. */
-  top(tenant: string): Promise<{ trigger: number; priority: number } | undefined> {
-    return this.#of(tenant).select("priority").orderBy("priority", "desc").limit(1).executeTakeFirst();
+  async top(tenant: string) {
+    return (await run<{ trigger: number; priority: number }>(this.db, TOP, [tenant])).at(0);
   }
 
   /** Some that have expired, or else some that may start. */

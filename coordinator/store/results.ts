@@ -1,5 +1,5 @@
-import { sql } from "kysely";
-import { type Db, inPieces, type Schema } from "./schema.js";
+import { insertRows, rowsWith } from "./plain.js";
+import type { Db, Schema } from "./schema.js";
 
 /**
  * What one node has done for one trigger. A node reports a trigger's jobs in order, so `position`, that of the last
@@ -12,7 +12,7 @@ export function emptyResult(trigger: number, node: string): Result {
 }
 
 const CHANGING = ["position", "behind", "skipped", "lower_bound", "objects", "bytes", "fault"] as const;
-const FROM_NEW_ROW = Object.fromEntries(CHANGING.map((column) => [column, sql.ref(`excluded.${column}`)]));
+const REPLACE = `ON CONFLICT (trigger, node) DO UPDATE SET ${CHANGING.map((name) => `${name} = excluded.${name}`)}`;
 
 export class Results {
   constructor(readonly db: Db) {}
@@ -20,21 +20,12 @@ export class Results {
   /** By trigger, then by node. */
   async of(triggers: readonly number[]): Promise<Map<number, Map<string, Result>>> {
     const results = new Map(triggers.map((trigger) => [trigger, new Map<string, Result>()]));
-    for (const piece of inPieces(triggers)) {
-      for (const row of await this.db.selectFrom("results").selectAll().where("trigger", "in", piece).execute()) {
-        results.get(row.trigger)?.set(row.node, row);
-      }
-    }
+    for (const row of await rowsWith(this.db, "results", "trigger", triggers))
+      results.get(row.trigger)?.set(row.node, row);
     return results;
   }
 
-  async save(results: readonly Result[]): Promise<void> {
-    for (const rows of inPieces(results, 100)) {
-      await this.db
-        .insertInto("results")
-        .values(rows)
-        .onConflict((conflict) => conflict.columns(["trigger", "node"]).doUpdateSet(FROM_NEW_ROW))
-        .execute();
-    }
+  save(results: readonly Result[]): Promise<void> {
+    return insertRows(this.db, "results", results, REPLACE);
   }
 }

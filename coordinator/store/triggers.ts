@@ -5,6 +5,7 @@ import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import type { Collections, Filter } from "./collections.js";
 import type { Counters } from "./counters.js";
 import type { Forwards } from "./forwards.js";
+import { insertRows, rowsWith, run } from "./plain.js";
 import type { Queue } from "./queue.js";
 import { type Db, inPieces } from "./schema.js";
 import { fromRow, type NewTrigger, type Trigger, toRow } from "./trigger.js";
@@ -32,8 +33,8 @@ export class Triggers {
   async insert(given: Trigger, document: JsonObject | undefined): Promise<Trigger> {
     const body = document && JSON.stringify(document);
     const trigger = { ...given, size: body?.length, endedAt: hasEnded(given.state) ? given.mtime : undefined };
-    await this.db.insertInto("triggers").values(toRow(trigger)).execute();
-    if (body) await this.db.insertInto("documents").values({ trigger: trigger.seq, body }).execute();
+    await insertRows(this.db, "triggers", [toRow(trigger)]);
+    if (body) await insertRows(this.db, "documents", [{ trigger: trigger.seq, body }]);
     await this.#moved(undefined, trigger);
     return trigger;
   }
@@ -49,7 +50,8 @@ export class Triggers {
       endedAt: before.endedAt ?? (hasEnded(after.state) ? mtime : undefined),
     };
     const { seq, id, tenant, dialect, ...columns } = toRow(trigger);
-    await this.db.updateTable("triggers").set(columns).where("seq", "=", seq).execute();
+    const changes = Object.keys(columns).map((column) => `${column} = ?`);
+    await run(this.db, `UPDATE triggers SET ${changes} WHERE seq = ?`, [...Object.values(columns), seq]);
     for (const table of trigger.deleted && !before.deleted ? (["documents", "idempotency"] as const) : []) {
       await this.db.deleteFrom(table).where("trigger", "=", seq).execute();
     }
@@ -59,7 +61,7 @@ export class Triggers {
 
   /** By the last segment of its URL; never a deleted one. */
   async find(id: string): Promise<Trigger | undefined> {
-    const row = await this.db.selectFrom("triggers").selectAll().where("id", "=", id).executeTakeFirst();
+    const [row] = await rowsWith(this.db, "triggers", "id", [id]);
     return row && !row.deleted ? fromRow(row) : undefined;
   }
 
@@ -82,7 +84,7 @@ export class Triggers {
   }
 
   async document(seq: number): Promise<JsonObject | undefined> {
-    const row = await this.db.selectFrom("documents").select("body").where("trigger", "=", seq).executeTakeFirst();
+    const [row] = await rowsWith(this.db, "documents", "trigger", [seq]);
     return row && JSON.parse(row.body);
   }
 
@@ -164,13 +166,7 @@ export class Triggers {
   }
 
   async #where(column: "seq" | "id", values: readonly (number | string)[]): Promise<Trigger[]> {
-    const triggers: Trigger[] = [];
-    for (const piece of inPieces(values)) {
-      triggers.push(
-        ...(await this.db.selectFrom("triggers").selectAll().where(column, "in", piece).execute()).map(fromRow),
-      );
-    }
-    return triggers.sort((a, b) => a.seq - b.seq);
+    return (await rowsWith(this.db, "triggers", column, values)).map(fromRow).sort((a, b) => a.seq - b.seq);
   }
 
   async #moved(before: Trigger | undefined, after: Trigger): Promise<void> {
