@@ -1,3 +1,4 @@
+import { finished } from "node:stream/promises";
 import { Pool } from "undici";
 import { messageOf } from "../../shared/errors.js";
 import { parseUrl } from "../../shared/match/url.js";
@@ -39,7 +40,11 @@ export class ThroughCache {
     }
     let bytes = 0;
     try {
-      for await (const chunk of response.body) bytes += chunk.length;
+      // Iterating would copy the chunks together.
+      response.body.on("data", (chunk: Buffer) => {
+        bytes += chunk.length;
+      });
+      await finished(response.body);
     } catch (error) {
       throw new TransientFailure(`the body was cut short: ${messageOf(error)}`);
     }

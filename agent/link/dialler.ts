@@ -1,6 +1,8 @@
+import type { Writable } from "node:stream";
 import { WebSocket } from "ws";
 import { backoff } from "../../shared/backoff.js";
 import { codeOf, messageOf } from "../../shared/errors.js";
+import { corkBriefly } from "../../shared/link/cork.js";
 import {
   type AgentMessage,
   type CoordinatorMessage,
@@ -63,6 +65,10 @@ export class Dialler {
     });
     this.#socket = socket;
 
+    let wire: Writable | undefined;
+    socket.on("upgrade", (response) => {
+      wire = response.socket;
+    });
     let cause: string | undefined;
     let welcomedAt: number | undefined;
     const drop = (why: string) => {
@@ -70,7 +76,9 @@ export class Dialler {
       socket.terminate();
     };
     const send: Send = (message) => {
-      if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify(message));
+      if (socket.readyState !== WebSocket.OPEN) return;
+      if (wire) corkBriefly(wire);
+      socket.send(JSON.stringify(message));
     };
     const inOrder = (handle: () => Promise<void> | void) => {
       this.#handled = this.#handled

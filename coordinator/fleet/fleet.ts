@@ -1,3 +1,4 @@
+import type { Writable } from "node:stream";
 import type { WebSocket } from "ws";
 import { messageOf } from "../../shared/errors.js";
 import {
@@ -100,7 +101,7 @@ export class Fleet {
   }
 
   /** Takes on an agent that has said hello. Gives the handler of its further messages, unless it is refused. */
-  join(socket: WebSocket, hello: Hello): ((message: AgentMessage) => void) | undefined {
+  join(socket: WebSocket, wire: Writable, hello: Hello): ((message: AgentMessage) => void) | undefined {
     const { node: id, instance, location, timeZone, tier, cache } = hello;
     const member = this.roster.members.get(id);
     if (member?.session && member.session.hello.run !== hello.run) {
@@ -123,7 +124,7 @@ export class Fleet {
       lastSeen: Date.now(),
     };
     const mayGo = (job: JobHead) => this.roster.lowerTiersHaveDone(job, tier);
-    const session = new Session(socket, hello, this.jobs, mayGo, this.log);
+    const session = new Session(socket, wire, hello, this.jobs, mayGo, this.log);
     this.roster.arrived(record, session);
     socket.on("pong", () => session.heard());
     socket.on("close", () => this.#left(record, session));

@@ -99,7 +99,7 @@ export class Gateway {
         const fault =
           this.gate.faultOfAgent(peer.caller, peer.node) ?? versionFault(PROTOCOL_VERSION, message.protocol);
         if (fault) return this.#refuse(socket, fault);
-        handle = this.fleet.join(socket, message);
+        handle = this.fleet.join(socket, request.socket, message);
         if (handle) clearTimeout(impatience);
       } catch (error) {
         this.log.warn({ node: peer.node, cause: messageOf(error) }, "dropping an agent that sent a bad message");

@@ -1,5 +1,7 @@
+import type { Writable } from "node:stream";
 import type { WebSocket } from "ws";
 import { messageOf } from "../../shared/errors.js";
+import { corkBriefly } from "../../shared/link/cork.js";
 import {
   type CoordinatorMessage,
   type Hello,
@@ -37,6 +39,8 @@ export class Session {
 
   constructor(
     readonly socket: WebSocket,
+    /** What the socket writes to. */
+    readonly wire: Writable,
     readonly hello: Hello,
     readonly jobs: JobLog,
     readonly mayGo: (job: JobHead) => boolean,
@@ -106,7 +110,9 @@ export class Session {
     // A node that is catching up learns of every purge first, so that it fetches nothing that has been purged since.
     const catchingUp = this.#horizon !== undefined && this.outbox.owesRemovalThrough(this.#horizon);
     const mayGo = (job: JobHead) => !(catchingUp && job.lane === "preposition") && this.mayGo(job);
-    for (const { position } of this.outbox.take(mayGo)) this.#inOrder(() => this.jobs.message(position));
+    const jobs = this.outbox.take(mayGo);
+    if (jobs.length > 1) corkBriefly(this.wire);
+    for (const { position } of jobs) this.#inOrder(() => this.jobs.message(position));
     if (!this.#loading && this.#cursor < this.jobs.head && this.outbox.size < MOST_OWED / 2) {
       this.#load().then(
         () => this.pump(),

@@ -79,11 +79,14 @@ test("a value that would be stored as null is missing, as null is", () => {
 // Work that grew with the square of these sizes would outlast the test.
 test("a 2014 base with a very long segment is read", () => {
   const folder = published(`/${"a".repeat(2_000_000)}/`);
-  const body = {
-    base: `${folder}index`,
-    trigger: { type: "purge", "content.patterns": [{ pattern: "*" }, { pattern: "b" }] },
-  };
-  expect(DIALECTS.draft03.read(body).request.specs[1].search.text === `${folder}b`).toBe(true);
+  const read = (...patterns) =>
+    DIALECTS.draft03.read({
+      base: `${folder}index`,
+      trigger: { type: "purge", "content.patterns": patterns.map((pattern) => ({ pattern })) },
+    }).request.specs;
+  expect(read("*")).toHaveLength(1);
+  expect(read("b")[0].search.text === `${folder}b`).toBe(true);
+  expect(() => read("*", "b")).toThrow("base: written out for each item");
 });
 
 test("an error that is about very many patterns is shown", async () => {
