@@ -50,6 +50,8 @@ export interface TriggerAnswer extends Contents {
   id: string;
   tenant: string;
   action: string;
+  /** Known from its start. Before that, only a list that reads its document says so. */
+  "dry-run"?: true;
   state: string;
   "state-reason"?: string;
   labels: string[];
@@ -77,6 +79,7 @@ export interface TriggerDetail extends TriggerAnswer {
   priority: number;
   errors: { error: string; description: string }[];
   "errors-count": number;
+  "dry-run-sample"?: string[];
 }
 
 export interface SpecsAnswer {

@@ -1,6 +1,7 @@
 import type { JsonObject } from "../../shared/dialects/dialect.js";
 import { DIALECTS, type DialectName } from "../../shared/dialects/table.js";
-import type { SpecsAnswer } from "./answers.js";
+import { DRY_RUN } from "../../shared/trigger/dry-run.js";
+import type { SpecsAnswer, TriggersAnswer } from "./answers.js";
 import { clipped, shownSearch, shownUrl } from "./redaction.js";
 
 const SPECS_SHOWN = 50;
@@ -29,9 +30,15 @@ function targetsIn(value: unknown, isSearch = false): Target[] {
 
 const show = ({ text, isSearch }: Target) => (isSearch ? shownSearch(text) : shownUrl(text));
 
-export function firstTarget(dialect: DialectName, document: JsonObject): { target?: string; "targets-count": number } {
-  const targets = DIALECTS[dialect].read(document).generic.specs.flatMap(({ value }) => targetsIn(value));
-  return { target: targets[0] && clipped(show(targets[0]), 300), "targets-count": targets.length };
+/** What a list shows of a trigger's document. */
+export function gistOf(dialect: DialectName, document: JsonObject): Partial<TriggersAnswer["triggers"][number]> {
+  const { specs, extensions } = DIALECTS[dialect].read(document).generic;
+  const targets = specs.flatMap(({ value }) => targetsIn(value));
+  return {
+    target: targets[0] && clipped(show(targets[0]), 300),
+    "targets-count": targets.length,
+    ...(extensions.some(({ type }) => type === DRY_RUN) && { "dry-run": true }),
+  };
 }
 
 /** Of a bounded size, however large the trigger. */

@@ -10,9 +10,9 @@ import type { Trigger } from "../store/trigger.js";
 import type { Tenants } from "../tenants.js";
 import type { TriggerAnswer, TriggerDetail, TriggersAnswer } from "./answers.js";
 import { NodePage, queryOf, wholeNumber } from "./query.js";
-import { clipped, shownMessage } from "./redaction.js";
+import { clipped, shownMessage, shownUrl } from "./redaction.js";
 import { showResults } from "./results.js";
-import { firstTarget, showSpecs } from "./specs.js";
+import { gistOf, showSpecs } from "./specs.js";
 
 const LABELS_LISTED = 3;
 const MOST_SHOWN = 50;
@@ -42,6 +42,7 @@ function showTrigger(trigger: Trigger, labelsShown: number): TriggerAnswer {
     id,
     tenant,
     action: clipped(action, 40),
+    "dry-run": trigger.dryRun && true,
     state,
     "state-reason": reason && shownMessage(reason),
     labels: labels.slice(0, labelsShown),
@@ -65,6 +66,7 @@ export function showDetail(trigger: Trigger): TriggerDetail {
       .slice(0, MOST_SHOWN)
       .map((error) => ({ error: error.code, description: shownMessage(describeError(error)) })),
     "errors-count": errors.length,
+    "dry-run-sample": trigger.dryRun?.sample.map(shownUrl),
   };
 }
 
@@ -85,7 +87,7 @@ export function triggerRoutes(app: FastifyInstance, store: Store, roster: Roster
     return {
       triggers: listed.map((trigger) => {
         const document = documents.get(trigger.seq);
-        return { ...showTrigger(trigger, LABELS_LISTED), ...(document && firstTarget(trigger.dialect, document)) };
+        return { ...showTrigger(trigger, LABELS_LISTED), ...(document && gistOf(trigger.dialect, document)) };
       }),
       next: found.length > limit ? page.at(-1) : undefined,
       states,

@@ -3,7 +3,7 @@ import { CHROMIUM, rowsOf, useBrowser } from "../harness/browser.js";
 import { startCdn, TOKENS } from "../harness/cdn.js";
 import { addProxiedNode } from "../harness/link.js";
 import { level, startMetadataCdn } from "../harness/metadata.js";
-import { HOST, timeWindow } from "../harness/triggers.js";
+import { extension, HOST, timeWindow } from "../harness/triggers.js";
 
 const files = { "/a": "12345" };
 const placeOf = ({ url }) => `/triggers/${url.split("/").at(-1)}`;
@@ -46,6 +46,26 @@ describe.skipIf(!CHROMIUM)("the console in Chromium", () => {
     await expect.poll(() => page.getByRole("list", { name: "Targets" }).allInnerTexts()).toEqual([url]);
     expect(await page.locator("main script, main img").count()).toBe(0);
     expect(await page.evaluate("window.ran")).toBeUndefined();
+  });
+
+  test("a dry run is marked as one, even before its start, and shows its sample without queries", async () => {
+    const cdn = await startCdn();
+    await cdn.warm("/film/1?signature=secret");
+    const dry = extension("dry-run", {});
+    await cdn.run({ urls: ["/real"] });
+    await cdn.run({ regex: "^/film/", extensions: [dry] });
+    const waiting = await cdn.post({ urls: ["/waiting"], extensions: [dry, timeWindow(3600)] });
+    const page = await open(cdn, "/triggers");
+    const rows = like(/pending purge dry run studio/, /complete purge dry run studio 1/, /complete purge studio/);
+    await expect.poll(() => rowsOf(page, "Newest first")).toEqual(rows);
+
+    await page.getByRole("link", { name: "^/film/" }).click();
+    await page.getByRole("heading", { name: /Purge .*\(dry run\).*complete/ }).waitFor();
+    const sample = page.getByRole("list", { name: "URLs that it would hit" });
+    expect(await sample.innerText()).toBe("https://video.example.com/film/1?…");
+
+    await page.goto(`${cdn.coordinator.operatorUrl}/#${placeOf(waiting)}`);
+    await page.getByRole("heading", { name: /Purge .*\(dry run\).*pending/ }).waitFor();
   });
 
   test("triggers are filtered by tenant, state and label, and paged", async () => {
@@ -101,7 +121,7 @@ describe.skipIf(!CHROMIUM)("the console in Chromium", () => {
     await tabTo("Cancel trigger");
     await page.keyboard.press("Enter");
     await page.getByRole("region", { name: "Errors" }).getByText("the operator cancelled it").waitFor();
-    expect(await cdn.read(trigger)).toMatchObject({ state: "cancelled" });
+    expect(await cdn.read(trigger)).toMatchObject({ state: "cancelled", "state-reason": "the operator cancelled it" });
   });
 
   test("the fleet shows its totals, and a node that is gone can be retired", async () => {

@@ -37,15 +37,15 @@ async function specsOf({ id, state, version }: TriggerDetail): Promise<SpecsAnsw
   return lastSpecs.answer;
 }
 
+function urlList(name: string, urls: string[]): Child {
+  const items = urls.map((url) => h("li", {}, h("code", {}, url)));
+  return urls.length > 0 && h("ul", { class: "targets", tabindex: 0, "aria-label": name }, items);
+}
+
 function specsCard({ specs, "specs-count": total }: SpecsAnswer): HTMLElement {
   const each = specs.map(({ subject, type, targets, "targets-count": all }) => [
     h("h3", {}, type, small(`${subject}, ${counted(all, "target")}`)),
-    targets.length > 0 &&
-      h(
-        "ul",
-        { class: "targets", tabindex: 0, "aria-label": "Targets" },
-        targets.map((target) => h("li", {}, h("code", {}, target))),
-      ),
+    urlList("Targets", targets),
     andMore(all, targets.length),
   ]);
   return card(
@@ -110,8 +110,9 @@ export async function oneTrigger(place: Place, id: string): Promise<View> {
     specsOf(trigger),
     get<ResultsAnswer>(`triggers/${id}/nodes`, nodePage(place)),
   ]);
-  const { state, errors, "state-reason": reason } = trigger;
-  const title = `${capitalised(trigger.action)} ${id.slice(0, 8)}`;
+  const { state, errors, "state-reason": reason, "dry-run-sample": sample = [] } = trigger;
+  const isDry = trigger["dry-run"] || specs.extensions.includes("dry-run");
+  const title = `${capitalised(trigger.action)} ${id.slice(0, 8)}${isDry ? " (dry run)" : ""}`;
   const done = (results.states.complete ?? 0) + (results.states.skipped ?? 0);
   const isOpen = state === "pending" || state === "active";
   const faults = errors.map(({ error, description }) => note("bad", h("code", {}, error), " ", description));
@@ -121,19 +122,23 @@ export async function oneTrigger(place: Place, id: string): Promise<View> {
     title,
     content: [
       heading([title, badge(state)], isOpen && actionButton("cancel", id, "Cancel…", "Cancel this trigger")),
+      isDry && note("quiet", "A dry run changes nothing. The counts are of what it would hit."),
       remark && note(state === "cancelled" ? "quiet" : "warn", `${capitalised(remark)}.`),
       tiles(
         [
           "Nodes done",
           `${count(done)} of ${count(results.total)}`,
-          `${count(trigger["nodes-count"])} with objects affected`,
+          `${count(trigger["nodes-count"])} with objects ${isDry ? "counted" : "affected"}`,
         ],
         ["Objects", count(trigger["objects-count"]), "over all nodes"],
-        ["Size", bytes(trigger["objects-size"]), "of those objects"],
+        isDry && trigger.action === "preposition"
+          ? ["Size", "–", "not known without a fetch"]
+          : ["Size", bytes(trigger["objects-size"]), "of those objects"],
         ["Time", duration(trigger["duration-ms"]), isOpen ? "so far" : "from start to end"],
       ),
       errors.length > 0 && card("Errors", undefined, body(faults, andMore(trigger["errors-count"], errors.length))),
       pair(specsCard(specs), factsCard(trigger, specs)),
+      sample.length > 0 && card("Sample", undefined, body(urlList("URLs that it would hit", sample))),
       nodesCard(place, results),
     ],
   };

@@ -11,6 +11,7 @@ import {
   PAGE_SIZE,
   pager,
   searchField,
+  small,
   table,
   toneOf,
   type View,
@@ -45,7 +46,7 @@ export function triggerTable(triggers: Listed[], ifNone: string): Child {
     [
       ["Target", subject, "wide"],
       ["State", ({ state }) => badge(state)],
-      ["Action", ({ action }) => action],
+      ["Action", (trigger) => [trigger.action, small(trigger["dry-run"] && "dry run")]],
       ["Tenant", ({ tenant }) => tenant],
       ...CONTENTS,
       ["Time", (trigger) => duration(trigger["duration-ms"]), "number"],
