@@ -9,11 +9,18 @@ import type { ServerFlags } from "./flags.js";
 
 const FIRST_CONTACT_MS = 4000;
 
-function readPem(file: string | undefined): string | undefined {
+// In OpenSSL's words.
+const UNKNOWN_AUTHORITY = /self.signed certificate|unable to (?:get (?:local )?issuer|verify the first) certificate/;
+const NO_TLS = /wrong version number|packet length too long/;
+
+function readPem(file: string | undefined, kind: "certificate" | "private key"): string | undefined {
   if (file === undefined) return undefined;
   try {
     const text = readFileSync(file, "utf8");
     if (!text.includes("-----BEGIN ")) throw new Error("it is not in PEM");
+    if (!text.includes(`${kind.toUpperCase()}-----`)) throw new Error(`it holds no ${kind}`);
+    if (kind === "private key" && /ENCRYPTED PRIVATE KEY|Proc-Type: 4,ENCRYPTED/.test(text))
+      throw new Error('it has a passphrase; "openssl pkey" writes a copy without one');
     return text;
   } catch (error) {
     throw fileFault(file, error);
@@ -22,7 +29,7 @@ function readPem(file: string | undefined): string | undefined {
 
 function tlsOf({ ca, cert, key }: ServerFlags): TransportOptions["tls"] {
   if ((cert === undefined) !== (key === undefined)) throw new ConfigError("--cert and --key go together; give both");
-  const tls = { ca: readPem(ca), cert: readPem(cert), key: readPem(key) };
+  const tls = { ca: readPem(ca, "certificate"), cert: readPem(cert, "certificate"), key: readPem(key, "private key") };
   try {
     if (cert) createSecureContext(tls);
   } catch (error) {
@@ -32,10 +39,20 @@ function tlsOf({ ca, cert, key }: ServerFlags): TransportOptions["tls"] {
 }
 
 /** What the user can do about a failed request. */
-function adviceOn({ status, transient, hadNoEffect }: TriggerClientError, variables: string): string | undefined {
-  if (status === 401) return `check --token or ${variables}_TOKEN`;
-  if (status === undefined && transient && hadNoEffect)
-    return `the server cannot be reached; check that it is running, and --url or ${variables}_URL`;
+function adviceOn(
+  error: TriggerClientError,
+  { url, token, tls }: TransportOptions,
+  variables: string,
+): string | undefined {
+  const { status, transient, hadNoEffect, message } = error;
+  const urlSetting = `--url or ${variables}_URL`;
+  if (status === 401) return tls?.cert && !token ? "check --cert" : `check --token or ${variables}_TOKEN`;
+  if (status !== undefined) return undefined;
+  if (transient && hadNoEffect) return `the server cannot be reached; check that it is running, and ${urlSetting}`;
+  if (UNKNOWN_AUTHORITY.test(message)) return "give the authority of the server's certificate with --ca";
+  if (NO_TLS.test(message)) return `the server does not speak TLS; check the scheme and port of ${urlSetting}`;
+  if (/^http:/i.test(url) && message.includes("other side closed"))
+    return `if the server speaks TLS, ${urlSetting} must start with https://`;
   return undefined;
 }
 
@@ -49,17 +66,17 @@ export async function withServer<Connection extends { close(): Promise<void> }>(
   const url = flags.url ?? process.env[`${variables}_URL`];
   if (!url) throw new ConfigError(`no server is named; give --url, or set ${variables}_URL`);
   const token = (flags.token ?? process.env[`${variables}_TOKEN`])?.trim() || undefined;
-  const tls = tlsOf(flags);
+  const options = { url, token, tls: tlsOf(flags), firstContactMs: FIRST_CONTACT_MS };
   let connection: Connection;
   try {
-    connection = open({ url, token, tls, firstContactMs: FIRST_CONTACT_MS });
+    connection = open(options);
   } catch (error) {
     throw error instanceof TriggerClientError ? new ConfigError(`--${error.message}`) : error;
   }
   try {
     await use(connection);
   } catch (error) {
-    const advice = error instanceof TriggerClientError && adviceOn(error, variables);
+    const advice = error instanceof TriggerClientError && adviceOn(error, options, variables);
     throw advice ? new Error(`${messageOf(error)} (${advice})`) : error;
   } finally {
     await connection.close();
