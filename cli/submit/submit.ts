@@ -22,6 +22,12 @@ function checkLabels(labels: string[] = []): void {
   }
 }
 
+/** Many CDNs read a star in a purge's URL as a wildcard. Here such a purge succeeds, and leaves the objects in place. */
+function warnOfStars(urls: string[]): void {
+  const starred = urls.find((url) => url.includes("*"));
+  if (starred) tell(`warning: ${quote(starred)} names one object; for * as a wildcard, use --pattern`);
+}
+
 function create(client: TriggerClient, trigger: JsonObject): Promise<RemoteTrigger> {
   return client.create(trigger).catch((error: unknown) => {
     if (!hasStatus(error, 413)) throw error;
@@ -35,6 +41,7 @@ export function submit(action: Action, urls: string[], flags: SubmitFlags): Prom
   const [where, when] = [locationPolicy(flags), timePolicy(flags)];
   return withClient(flags, async (client) => {
     const specs = await specsOf(urls, flags);
+    if (action !== "preposition") warnOfStars(urls);
     const order = executionPolicy(flags.priority, flags.after && (await urlsOf(client, flags.after)));
     // A dry run that stood in the queue would hold back real triggers of a lower priority.
     const extensions = [...where, ...(dryRun ? [extension(DRY_RUN, {})] : [...when, ...order])];

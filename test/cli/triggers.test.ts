@@ -29,6 +29,14 @@ test("a purge waits, counts, and warns when nothing matched; it loads no addon a
   expect(again.stderr).not.toMatch(/\.node$|\/fastify\//m);
 });
 
+test("a star in a URL is sent as it is, with a warning that names --pattern", async () => {
+  const cdn = await startCdn();
+  await cdn.warm("/film/1");
+  const { status, stderr } = await citAt(cdn, ["purge", published("/film/*"), "--wait"]);
+  expect(stderr).toMatch(/^warning: .*names one object.*use --pattern\n/);
+  expect([status, await cdn.nodes[0].get("/film/1")]).toEqual([0, "HIT"]);
+});
+
 test("each flag becomes its part of the trigger", async () => {
   const cdn = await startCdn();
   const proxy = await startProxy(cdn);
