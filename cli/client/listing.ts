@@ -5,7 +5,7 @@ import { listAt } from "../../shared/dialects/outgoing.js";
 import type { State } from "../../shared/trigger/trigger.js";
 import type { ClientFlags } from "./flags.js";
 import { formatCount, formatSize, printJson, printTable, tell } from "./output.js";
-import { actionOf, jsonOf } from "./report.js";
+import { actionOf, jsonOf, sizeOf } from "./report.js";
 import { idOf, withClient } from "./session.js";
 
 export interface ListFlags extends ClientFlags {
@@ -40,7 +40,7 @@ function rowOf(trigger: RemoteTrigger): string[] {
     `${actionOf(trigger) ?? "-"}${sample ? " (dry run)" : ""}`,
     state,
     cell(totals.objects),
-    cell(totals.bytes, formatSize),
+    cell(sizeOf(trigger), formatSize),
     cell(totals.nodes),
     listAt(document, "labels")
       .filter((label) => typeof label === "string")

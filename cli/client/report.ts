@@ -18,14 +18,18 @@ export function jsonOf({ document, url }: RemoteTrigger): object {
   return { ...document, url };
 }
 
+/** A dry run of a preposition has none: only a fetch tells the size of what it would bring. */
+export function sizeOf(trigger: RemoteTrigger): number | undefined {
+  return trigger.sample && actionOf(trigger) === "preposition" ? undefined : trigger.totals.bytes;
+}
+
 /** Its state, and whichever totals the server gives. */
 export function summaryOf(trigger: RemoteTrigger): string {
-  const { objects, bytes, nodes } = trigger.totals;
-  // Only a fetch tells the size of what a preposition would bring.
-  const hasSize = bytes !== undefined && !(trigger.sample && actionOf(trigger) === "preposition");
+  const { objects, nodes } = trigger.totals;
+  const bytes = sizeOf(trigger);
   const totals = [
     objects !== undefined && counted(objects, "object"),
-    hasSize && counted(bytes, "byte") + (bytes >= 1024 ? ` (${formatSize(bytes)})` : ""),
+    bytes !== undefined && counted(bytes, "byte") + (bytes >= 1024 ? ` (${formatSize(bytes)})` : ""),
     nodes !== undefined && counted(nodes, "node"),
   ].filter(Boolean);
   const state = trigger.sample ? `dry run ${trigger.state}` : trigger.state;

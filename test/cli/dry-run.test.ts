@@ -49,6 +49,7 @@ test("--dry-run prints counts and a sample at once, and a preposition fetches no
     "",
   ]);
   expect([status, cdn.origin.takeRequests()]).toEqual([0, []]);
+  expect((await citAt(cdn, ["list"])).stdout).toMatch(/preposition \(dry run\) +complete +2 +- +1/);
 });
 
 test("a dry run for metadata asks for no document", async () => {
