@@ -24,7 +24,7 @@ export function createMetrics(follower: Follower, isReady: () => boolean): Regis
     buckets: DURATIONS,
     registers,
   });
-  follower.onReport = ({ action }, result, ms) => {
+  follower.onReport = (action, result, ms) => {
     jobs.inc({ action, outcome: result.outcome });
     objects.inc({ action }, result.objects);
     if (action === "preposition") failures.inc({ action }, result.failures.length);

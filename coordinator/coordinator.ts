@@ -62,9 +62,9 @@ export function runCoordinator(config: CoordinatorConfig): Promise<RunningCoordi
     teardown.add(() => audit.open(undefined));
     const store = await Store.open(config.store);
     teardown.add(() => store.close());
-    store.on("trigger", ({ id, tenant, action, state, totals }, before) => {
+    store.on("trigger", ({ id, tenant, action, state, totals, dryRun }, before) => {
       if (hasEnded(state) && state !== before?.state)
-        log.info({ trigger: id, tenant, action, state, ...totals }, "a trigger has ended");
+        log.info({ trigger: id, tenant, action, dryRun: dryRun && true, state, ...totals }, "a trigger has ended");
     });
 
     const tenants = new Tenants(config, store, log);

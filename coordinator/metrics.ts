@@ -38,7 +38,8 @@ function countTriggers(registry: Registry, store: Store, tenants: Tenants): void
   store.on("trigger", (trigger, before) => {
     const { tenant, state, totals, deleted, startedAt, endedAt } = trigger;
     if (deleted && (before?.deleted ?? true)) return;
-    const labels = { tenant, action: ACTIONS.find((known) => known === trigger.action) ?? "unknown" };
+    const known = ACTIONS.find((one) => one === trigger.action) ?? "unknown";
+    const labels = { tenant, action: trigger.dryRun ? "dry-run" : known };
     if (!before) created.inc(labels);
     if (totals.objects > (before?.totals.objects ?? 0))
       objects.inc(labels, totals.objects - (before?.totals.objects ?? 0));

@@ -26,7 +26,7 @@ const MOST_TENANTS = 1000;
 export class Follower implements Peer {
   /** Why the agent has not begun to follow the log yet. */
   indexing: string | undefined = "building the index of the cache";
-  onReport: ((job: Job, result: JobResult, ms: number) => void) | undefined;
+  onReport: ((action: string, result: JobResult, ms: number) => void) | undefined;
   readonly #run = randomUUID();
   readonly #dialler: Dialler;
   readonly #runner: JobRunner;
@@ -189,9 +189,10 @@ export class Follower implements Peer {
     void this.#runner.run(job, arrival).then((result) => {
       if (!result) return;
       send({ type: "report", position, ...result });
-      const [{ trigger, tenant, action }, { outcome, objects, bytes }] = [job, result];
+      const [{ trigger, tenant }, { outcome, objects, bytes }] = [job, result];
+      const action = job.action !== "preposition" && job.dryRun ? "dry-run" : job.action;
       this.log.info({ trigger, tenant, action, outcome, objects, bytes, failures: result.failures.length }, "job done");
-      this.onReport?.(job, result, performance.now() - arrived);
+      this.onReport?.(action, result, performance.now() - arrived);
     });
   }
 

@@ -26,9 +26,13 @@ function targetsOf(spec: Spec): string[] {
 }
 
 /** What a trigger is about, in short, since the audit log outlasts it. */
-export function summaryOf(request: TriggerRequest | undefined): { specs?: number; targets?: string[] } {
+export function summaryOf(request: TriggerRequest | undefined) {
   const targets = request?.specs.slice(0, TARGETS_SHOWN).flatMap(targetsOf).slice(0, TARGETS_SHOWN);
-  return { specs: request?.specs.length, targets: targets?.map((target) => target.slice(0, 300)) };
+  return {
+    dryRun: request?.dryRun ? true : undefined,
+    specs: request?.specs.length,
+    targets: targets?.map((target) => target.slice(0, 300)),
+  };
 }
 
 /** Who did what: JSON lines in a file of their own, or else in the log. */

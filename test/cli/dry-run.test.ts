@@ -1,10 +1,12 @@
 import { expect, test } from "vitest";
 import { describeCaches } from "../harness/caches.js";
-import { startCdn } from "../harness/cdn.js";
+import { startCdn, TOKENS } from "../harness/cdn.js";
 import { citAt } from "../harness/command-line.js";
 import { isPost, onlyRfc8007, startProxy, startTransit, towards } from "../harness/dcdn.js";
+import { ask } from "../harness/http.js";
 import { startLinkProxy } from "../harness/link.js";
 import { indexOf, level, startMetadataCdn } from "../harness/metadata.js";
+import { bearer } from "../harness/pki.js";
 import { extension, published, timeWindow, totals } from "../harness/triggers.js";
 
 const DRY = [extension("dry-run", {})];
@@ -149,4 +151,18 @@ test("a dCDN gets a dry run as mandatory and adds its counts; one that speaks RF
   ]);
   expect(direct).toMatchObject({ status: 1, stderr: expect.stringContaining("the trigger was not sent") });
   expect(await dcdn.nodes[0].get("/film/2")).toBe("HIT");
+});
+
+test("logs and metrics do not take a dry run for a purge", async () => {
+  const cdn = await startCdn({ processes: true });
+  await cdn.warm(...FILM);
+  await cdn.run({ urls: FILM, extensions: DRY });
+  const said = ({ logged }, msg) => logged.map((line) => JSON.parse(line)).find((line) => line.msg === msg);
+  for (const msg of ["audit", "a trigger has ended"])
+    await expect.poll(() => said(cdn.coordinator, msg)).toMatchObject({ action: "purge", dryRun: true });
+  await expect.poll(() => said(cdn.nodes[0].agent, "job done")).toMatchObject({ action: "dry-run", objects: 2 });
+  const { text } = await ask(cdn.coordinator.operatorUrl, "/metrics", bearer(TOKENS.operator));
+  expect(text.match(/^cit_affected_objects_total.*/gm)).toEqual([
+    'cit_affected_objects_total{tenant="studio",action="dry-run"} 2',
+  ]);
 });
