@@ -135,7 +135,7 @@ test("a URL stays a target and a Host in a request to a source or a cache", PATI
     response.end();
   });
   dialOnly(server);
-  const [source, cache] = [new SourceClient(true), new ThroughCache("nginx", server)];
+  const [source, cache] = [new SourceClient(() => ({ allowPrivate: true })), new ThroughCache("nginx", server)];
   const check = async (text) => {
     const url = unless(UrlError, () => parseUrl(text));
     if (!url) return "refused";

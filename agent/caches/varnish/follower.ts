@@ -9,6 +9,7 @@ import { type LogProcess, readLog } from "./varnishlog.js";
 
 const MARK_MS = 10_000;
 const ATTACH_MS = 25;
+const DROP_MS = 250;
 
 /** One run of varnishlog, from attaching to Varnish's log until records are lost or it is stopped. */
 export class LogFollower {
@@ -22,6 +23,7 @@ export class LogFollower {
   /** The lines that have come while the ring is still being read. */
   #early: string[] | undefined = [];
   readonly #marks = new Map<string, () => void>();
+  #onRead = () => {};
 
   constructor(
     readonly instance: string | undefined,
@@ -69,6 +71,25 @@ export class LogFollower {
       clearTimeout(again);
       this.#marks.delete(text);
     }
+  }
+
+  /**
+   * Until Varnish's expiry thread has dropped a purged object, a 304 can bring its body back. Waits for that, and gives
+   * the keys that it has not been seen to do.
+   */
+  async undropped<Key extends { vxids: number[] }>(keys: Key[]): Promise<Key[]> {
+    const isHeld = ({ vxids }: Key) => vxids.some((vxid) => this.objects.has(vxid));
+    const deadline = performance.now() + DROP_MS;
+    for (const [place, key] of keys.entries()) {
+      while (isHeld(key)) {
+        if (this.broken || this.#early || performance.now() > deadline) return keys.slice(place).filter(isHeld);
+        await new Promise<void>((resolve) => {
+          const timer = setTimeout(() => resolve(this.#tail.wake()), 1);
+          this.#onRead = () => resolve(clearTimeout(timer));
+        });
+      }
+    }
+    return [];
   }
 
   /**
@@ -126,6 +147,7 @@ export class LogFollower {
       if (events.some(({ kind }) => kind === "start")) throw new Error("Varnish has restarted");
       this.onChanges(this.objects.apply(events));
       for (const event of events) if (event.kind === "mark") this.#marks.get(event.text)?.();
+      this.#onRead();
       this.unmarked ||= events.some(({ kind }) => kind === "unmarked");
     } catch (error) {
       this.stop(messageOf(error));

@@ -42,6 +42,7 @@ export class Objects {
       displace: db.prepare<[string], number>("DELETE FROM objects WHERE variant = ? RETURNING vxid").pluck(),
       remove: db.prepare<[number]>("DELETE FROM objects WHERE vxid = ?"),
       get: db.prepare<[number], Fill>("SELECT * FROM objects WHERE vxid = ?"),
+      has: db.prepare<[number]>("SELECT 1 FROM objects WHERE vxid = ?").pluck(),
       page: db.prepare<[number], Fill>("SELECT * FROM objects WHERE vxid > ? ORDER BY vxid LIMIT 2000"),
       place: db.prepare<[], Place>("SELECT mark, gap_until AS gapUntil FROM place"),
       mark: db.prepare<[string]>("UPDATE place SET mark = ?"),
@@ -55,6 +56,10 @@ export class Objects {
 
   get(id: string): Fill | undefined {
     return this.#sql.get.get(Number(id));
+  }
+
+  has(vxid: number): boolean {
+    return this.#sql.has.get(vxid) !== undefined;
   }
 
   page(afterId: string): CacheEntry[] {

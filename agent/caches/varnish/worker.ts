@@ -94,20 +94,22 @@ const methods = {
     for (const { host, target, vxid } of ids.flatMap((id) => objects.get(id) ?? [])) {
       keys.set(host + target, { host, target, vxids: [...(keys.get(host + target)?.vxids ?? []), vxid] });
     }
-    const missed: string[] = [];
-    const removeOne = async ({ host, target, vxids }: Key) => {
+    const [reached, missed]: [Key[], Key[]] = [[], []];
+    const removeOne = async (key: Key) => {
+      const { host, target, vxids } = key;
       const met = isSendable(host, target) ? await commands.send(method, target, { host }) : 0;
-      if (met < vxids.length) missed.push(host + target);
+      (met < vxids.length ? missed : reached).push(key);
     };
     const rest = keys.values();
     const sender = async () => {
       for (const key of rest) await removeOne(key);
     };
     await Promise.all(Array.from({ length: Math.min(AT_ONCE, keys.size) }, sender));
-    await ban(bansOnKeys(missed));
-    const gone = method === "PURGE" ? ids.map(Number) : missed.flatMap((key) => keys.get(key)?.vxids ?? []);
-    objects.apply(gone.map((vxid) => ({ kind: "removed", vxid })));
-    note(gone.map(String));
+    if (method === "PURGE") for (const key of (await follower?.undropped(reached)) ?? reached) missed.push(key);
+    await ban(bansOnKeys(missed.map(({ host, target }) => host + target)));
+    const gone = missed.flatMap(({ vxids }) => vxids);
+    if (gone.length > 0) objects.apply(gone.map((vxid) => ({ kind: "removed", vxid })));
+    note(method === "PURGE" ? ids : gone.map(String));
     return take();
   },
 
