@@ -1,4 +1,4 @@
-import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { appendFileSync } from "node:fs";
 import { join } from "node:path";
 import Database from "better-sqlite3";
@@ -8,6 +8,7 @@ import { Entries } from "../../dist/agent/index/entries.js";
 import { IndexSearch } from "../../dist/agent/index/search.js";
 import { plan } from "../../dist/shared/match/plan.js";
 import { Thread } from "../../dist/shared/thread.js";
+import { launch } from "../harness/processes.js";
 import { scratchFolder } from "../harness/scratch.js";
 import { HOST, shuffled } from "./catalogue.js";
 import { alternating, compare, numbered, timed } from "./measure.js";
@@ -28,10 +29,13 @@ test("searches of an index of 1,000,000, from the text of a selector to the rows
       for (const rows of index.run(plan(selectors, [HOST]))) found += rows.length;
       expect(found).toBe(hits);
     });
+  // A fork of this large process would slow both sides: grep's start, and our next write to each page.
+  const { child: shell } = launch("sh", [], { stdio: "pipe" });
   const grepping = (text, hits) => () =>
-    timed(() =>
-      expect(Number(execFileSync("grep", ["-Eic", text, list], { env: { ...process.env, LC_ALL: "C" } }))).toBe(hits),
-    );
+    timed(async () => {
+      shell.stdin.write(`LC_ALL=C grep -Eic '${text}' '${list}'\n`);
+      expect(Number(String(await once(shell.stdout, "data")))).toBe(hits);
+    });
 
   const [withLiteral, without] = [
     "/1080p/seg-[0-9]*[05]7\\.m4s$",
