@@ -10,12 +10,12 @@ import { Cascade } from "../cascade/cascade.js";
 import type { DownstreamOf } from "../cascade/settings.js";
 import type { CoordinatorConfig } from "../config.js";
 import type { Fleet, FleetListener } from "../fleet/fleet.js";
-import { NO_TOTALS, type NodeReport } from "../fleet/tally.js";
+import type { NodeReport } from "../fleet/tally.js";
 import { overLimit } from "../limits.js";
 import type { IdempotencyKey } from "../store/idempotency.js";
 import { inPieces } from "../store/schema.js";
 import type { Store, Tables } from "../store/store.js";
-import type { NewTrigger, Trigger } from "../store/trigger.js";
+import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
 import type { Tenants } from "../tenants.js";
 import { abandoned, amend, type Canceller, type Change, cancelled } from "./amendment.js";
@@ -23,37 +23,15 @@ import { Chore } from "./chore.js";
 import { Cutter } from "./cutter.js";
 import { Denial, noSuchTrigger, outdated } from "./denial.js";
 import { Expansions } from "./expansions.js";
+import { newTrigger } from "./new-trigger.js";
 import { sweep } from "./retention.js";
-import { queued, scheduleOf, surroundings, UNSCHEDULED, type Zones } from "./schedule.js";
+import { queued, scheduleOf, surroundings, type Zones } from "./schedule.js";
 import { Settlement, withdrawn } from "./settlement.js";
 import { expired, failed, Starter } from "./starter.js";
 
 const QUEUE_MS = 200;
 const REVIEW_MS = 500;
 const LONGEST_SWEEP_MS = 10_000;
-
-function newTrigger(tenant: Tenant, dialect: DialectName, { action, labels }: Reading): NewTrigger {
-  const now = Date.now();
-  const work = {
-    expansion: "none",
-    lastPosition: 0,
-    withdrawn: false,
-    totals: NO_TOTALS,
-    errors: [],
-  } satisfies Partial<Trigger>;
-  return {
-    tenant: tenant.name,
-    dialect,
-    action,
-    labels,
-    state: "pending",
-    ctime: now,
-    mtime: now,
-    schedule: UNSCHEDULED,
-    deleted: false,
-    ...work,
-  };
-}
 
 /** Every change of a trigger's state begins here. The methods throw `Denial`, and resolve once the change is on disk. */
 export class Scheduler implements FleetListener {
@@ -150,7 +128,9 @@ export class Scheduler implements FleetListener {
           overLimit("this uCDN would have more unfinished triggers", limits, "max-unfinished"),
         );
 
-      const blank = await tx.triggers.identify(newTrigger(tenant, dialect, reading));
+      const blank = await tx.triggers.identify(
+        newTrigger({ tenant: tenant.name, dialect, action: reading.action, labels: reading.labels }),
+      );
       const admitted = errors.length > 0 ? failed(blank, ...errors) : await this.#admit(tx, blank, tenant, reading);
       if (key) await tx.idempotency.add(tenant.name, key, blank.seq);
       return { trigger: await tx.triggers.insert(admitted, reading.document), isNew: true };

@@ -1,10 +1,9 @@
 import { type Job, NO_TENANT } from "../../shared/link/messages.js";
 import { EVERYTHING } from "../../shared/match/selector.js";
-import { NO_TOTALS } from "../fleet/tally.js";
 import type { Lane } from "../store/schema.js";
 import type { Tables } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
-import { UNSCHEDULED } from "./schedule.js";
+import { newTrigger } from "./new-trigger.js";
 
 /** Removals that the coordinator starts by itself. No uCDN sees them, and they add to no count. */
 
@@ -15,16 +14,8 @@ async function start(
   { tenant, dialect, action }: Pick<Trigger, "tenant" | "dialect" | "action">,
   jobs: AsyncIterable<Unplaced> | Unplaced[],
 ): Promise<void> {
-  const now = Date.now();
-  const work = {
-    expansion: "none",
-    lastPosition: 0,
-    withdrawn: false,
-    totals: NO_TOTALS,
-    schedule: UNSCHEDULED,
-  } as const;
-  const status = { state: "active", deleted: true, ctime: now, mtime: now } as const;
-  const trigger = await tx.triggers.identify({ tenant, dialect, action, labels: [], errors: [], ...status, ...work });
+  const blank = newTrigger({ tenant, dialect, action, labels: [] });
+  const trigger = await tx.triggers.identify({ ...blank, state: "active", deleted: true });
   for await (const { lane, job } of jobs) {
     const message = (position: number) => JSON.stringify({ ...job, position, trigger: trigger.id });
     trigger.lastPosition = await tx.jobs.append({ trigger: trigger.seq, tenant, lane, spec: null }, message);
