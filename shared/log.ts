@@ -22,10 +22,24 @@ function readable(line: string, bindings: object): string {
   return `${paint(90, clock)} ${paint(COLOURS[level], level.padEnd(5))} ${msg}${details.join("")}\n`;
 }
 
+let unwritten = "";
+
+function flush(): void {
+  process.off("exit", flush);
+  process.stderr.write(unwritten);
+  unwritten = "";
+}
+
+/** The lines that are logged before the event loop moves on share one system call. */
+function write(line: string): void {
+  if (unwritten === "") process.on("exit", flush).nextTick(flush);
+  unwritten += line;
+}
+
 /** On stderr: JSON lines, or readable ones if that is a terminal. */
 export function createLog(level: (typeof LOG_LEVELS)[number], bindings: Record<string, string>): Log {
   return pino(
     { level, base: bindings, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (level) => ({ level }) } },
-    process.stderr.isTTY ? { write: (line) => process.stderr.write(readable(line, bindings)) } : process.stderr,
+    { write: process.stderr.isTTY ? (line) => write(readable(line, bindings)) : write },
   );
 }

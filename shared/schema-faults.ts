@@ -44,7 +44,9 @@ export function parseOr<Schema extends z.ZodType>(
   refuse: (faults: string) => Error,
   at: readonly PropertyKey[] = [],
 ): z.output<Schema> {
-  const parsed = schema.safeParse(data, { error: plainWords });
+  // Options make zod much slower, and are only needed for the wording.
+  const plain = schema.safeParse(data);
+  const parsed = plain.success ? plain : schema.safeParse(data, { error: plainWords });
   if (parsed.success) return parsed.data;
   const { issues } = parsed.error;
   const faults = issues

@@ -20,7 +20,7 @@ export interface Driver extends Cache {
   /** True while `removeUnlisted` has nothing to do, as of the last `flush`. */
   readonly listsAll?: boolean;
 
-  /** For one that cannot give `fetchBegan`: it must itself see to the fetches that are in flight for these URLs. */
+  /** For one that cannot give `fetchBegan`: it must itself see to the fetches that are in flight for these URLs. It must take effect before a `flush` that is called after it. */
   guard?(removal: Removing): Promise<void> | void;
 
   /** The tenants and their metadata; given at start if known, and at each change. */

@@ -50,7 +50,7 @@ export class CacheIndex implements CacheObserver {
 
   /** Resolves when the index has every change that the cache has made so far. */
   async sync(): Promise<void> {
-    await this.whole();
+    if (this.#stale || this.#building) await this.whole();
     await this.cache.flush?.();
     await this.whole();
   }

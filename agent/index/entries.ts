@@ -24,7 +24,8 @@ export interface Totals extends Amount {
 }
 
 // NOCASE keeps a path's own spelling while ordering by its folded one, so one column serves both kinds of search.
-const SCHEMA = `
+// Fences are a random sample of the rows. They cut the table into blocks, and no search has to count rows to do that.
+const schema = (rowsPerFence: number) => `
   CREATE TABLE entries (
     host INTEGER NOT NULL,
     path TEXT NOT NULL COLLATE NOCASE,
@@ -32,10 +33,12 @@ const SCHEMA = `
     id TEXT NOT NULL,
     size INTEGER NOT NULL,
     part_of TEXT,
+    fence INTEGER DEFAULT (random() % ${rowsPerFence} = 0),
     PRIMARY KEY (host, path, query, id)
   ) WITHOUT ROWID;
   CREATE UNIQUE INDEX entries_by_id ON entries (id);
-  PRAGMA user_version = 2;
+  CREATE INDEX fences ON entries (host, path) WHERE fence;
+  PRAGMA user_version = 3;
 `;
 
 export function keyOrNothing(url: string): ObjectKey | undefined {
@@ -64,12 +67,15 @@ export class Entries {
   readonly #sql;
   readonly #applyAll: (changes: readonly Change[]) => void;
 
-  constructor(file: string) {
+  constructor(file: string, rowsPerFence = 512) {
     rmSync(file, { force: true });
     const db = new Database(file);
     this.db = db;
-    db.exec("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE");
-    db.exec(`PRAGMA temp_store = MEMORY; PRAGMA cache_size = -49152; ${SCHEMA}`);
+    // Large pages, since a scan reads each with a system call.
+    db.exec("PRAGMA page_size = 16384; PRAGMA cache_size = -24576; PRAGMA temp_store = MEMORY");
+    // A write that fails has the file made anew, so it needs no journal to undo it.
+    db.unsafeMode(true).exec("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE");
+    db.unsafeMode(false).exec(schema(rowsPerFence));
     this.#sql = {
       insert: db.prepare<[...Stored, string]>(
         "INSERT OR IGNORE INTO entries (host, path, query, size, part_of, id) VALUES (?, ?, ?, ?, ?, ?)",

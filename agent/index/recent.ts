@@ -44,12 +44,12 @@ export class RecentRemovals {
     readonly options: { keepMs: number; ignoresPort: boolean },
   ) {
     this.#sql = {
-      addKey: db.prepare<[string, number, string]>("INSERT OR REPLACE INTO keys VALUES (?, ?, ?)"),
+      addKeys: db.prepare<[number, string, string]>("INSERT OR REPLACE INTO keys SELECT value, ?, ? FROM json_each(?)"),
       addSearch: db.prepare<[number, string, string, string]>("INSERT INTO searches VALUES (?, ?, ?, ?)"),
       key: db.prepare<[string], Recall>("SELECT at, action FROM keys WHERE key = ?"),
       note: db.prepare<[string], string>("SELECT note FROM notes WHERE id = ?").pluck(),
       setNote: db.prepare<[string, number, string]>("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"),
-      dropNote: db.prepare<[string]>("DELETE FROM notes WHERE id = ?"),
+      dropNotes: db.prepare<[string]>("DELETE FROM notes WHERE id IN (SELECT value FROM json_each(?))"),
     };
     this.#atomically = db.transaction((work) => work());
     this.#latest =
@@ -64,7 +64,7 @@ export class RecentRemovals {
       .iterate()) {
       this.#hold({ ...row, hosts: JSON.parse(row.hosts), search: JSON.parse(row.search) });
     }
-    setInterval(() => this.#prune(), PRUNE_MS).unref();
+    setInterval(() => this.#prune(), Math.max(PRUNE_MS, options.keepMs / 20)).unref();
   }
 
   get any(): boolean {
@@ -74,14 +74,12 @@ export class RecentRemovals {
   add({ action, selectors, hosts }: Removing): void {
     // Rounded up, so that a fetch that began earlier in this millisecond is earlier.
     const at = Date.now() + 1;
+    const keys = selectors.flatMap((one) => (one.kind === "keys" ? one.keys.map((key) => this.#stored(key)) : []));
     this.#atomically(() => {
-      for (const selector of selectors) {
-        if (selector.kind === "keys") {
-          for (const key of selector.keys) this.#sql.addKey.run(this.#stored(key), at, action);
-        } else {
-          this.#sql.addSearch.run(at, action, JSON.stringify(hosts), JSON.stringify(selector));
-          this.#hold({ at, action, hosts, search: selector });
-        }
+      this.#sql.addKeys.run(at, action, JSON.stringify(keys));
+      for (const search of selectors.filter(({ kind }) => kind !== "keys")) {
+        this.#sql.addSearch.run(at, action, JSON.stringify(hosts), JSON.stringify(search));
+        this.#hold({ at, action, hosts, search });
       }
     });
     this.#latest = Math.max(this.#latest, at);
@@ -112,9 +110,12 @@ export class RecentRemovals {
     return text && JSON.parse(text);
   }
 
-  setNote(id: string, note: object | undefined): void {
-    if (note) this.#sql.setNote.run(id, Date.now(), JSON.stringify(note));
-    else this.#sql.dropNote.run(id);
+  setNote(id: string, note: object): void {
+    this.#sql.setNote.run(id, Date.now(), JSON.stringify(note));
+  }
+
+  dropNotes(ids: readonly string[]): void {
+    this.#sql.dropNotes.run(JSON.stringify(ids));
   }
 
   #oldestKept(): number {

@@ -17,6 +17,9 @@ type Columns = [paths: string[], queries: string[], ids: string[], sizes: number
 type Scan = Extract<Step, { engine: RE2 }>;
 
 const IN_BLOCK = "host = @host AND path > @after AND path <= @last";
+const FENCES_PER_BLOCK = 16;
+const LAST_OF_BLOCK = `SELECT path FROM entries INDEXED BY fences WHERE fence AND ${IN_BLOCK}
+  ORDER BY path LIMIT 1 OFFSET ${FENCES_PER_BLOCK - 1}`;
 const COLUMNS = ["path", "query", "id", "size", "part_of"];
 const AT_PATH = `SELECT ${COLUMNS} FROM entries WHERE host = ? AND path = ?`;
 const AT_KEY = `${AT_PATH} AND query = ?`;
@@ -60,7 +63,7 @@ export class IndexSearch {
 
   constructor(
     readonly entries: Entries,
-    readonly options: { ignoresPort: boolean; blockRows?: number },
+    readonly options: { ignoresPort: boolean },
   ) {}
 
   /** The matching rows. Some batches are empty, and a row that several steps find comes several times. */
@@ -96,12 +99,9 @@ export class IndexSearch {
 
   *#blocks(host: string, prefix: string): Generator<Block> {
     const end = prefix + AFTER_ALL_CHARACTERS;
-    const lastOfBlock = this.#prepare(
-      `SELECT path FROM entries WHERE ${IN_BLOCK} ORDER BY path LIMIT 1 OFFSET @skip`,
-    ).pluck();
-    const skip = (this.options.blockRows ?? 8192) - 1;
+    const lastOfBlock = this.#prepare(LAST_OF_BLOCK).pluck();
     for (let after = justBefore(prefix); after !== end; ) {
-      const last = (lastOfBlock.get({ ...this.#bound({ host, after, last: end }), skip }) ?? end) as string;
+      const last = (lastOfBlock.get(this.#bound({ host, after, last: end })) ?? end) as string;
       yield { host, after, last };
       after = last;
     }
@@ -109,13 +109,17 @@ export class IndexSearch {
 
   #scan(step: Scan, block: Block): Row[] {
     const texts = subjects(step.view);
-    // The literal's own "%" and "_" act as wildcards, which only lets more candidates through.
-    const literal = step.kind === "literal" ? `%${step.literal.slice(0, 1000)}%` : undefined;
-    const filter = literal ? ` AND (${texts.map((text) => `${text} LIKE @literal`).join(" OR ")})` : "";
-    const sql = `SELECT CAST(group_concat(${texts.join(" || char(10) || ")}, char(10)) AS BLOB) FROM entries WHERE ${IN_BLOCK}${filter}`;
+    // A literal's own "%" and "_" act as wildcards, which only lets more candidates through. LIKE stops at each
+    // occurrence of the first character, and slashes are many.
+    const likes =
+      step.kind === "literal" ? step.literals.map((text) => `%${text.slice(0, 1000).replace(/^\//, "")}%`) : [];
+    const filter = likes
+      .map((_, place) => ` AND (${texts.map((text) => `${text} LIKE @${place}`).join(" OR ")})`)
+      .join("");
+    const sql = `SELECT CAST(group_concat(${texts.join(" || '\n' || ")}, '\n') AS BLOB) FROM entries WHERE ${IN_BLOCK}${filter}`;
     const lines = this.#prepare(sql)
       .pluck()
-      .get({ ...this.#bound(block), name: step.host, literal }) as Buffer | null;
+      .get({ ...this.#bound(block), name: step.host, ...likes }) as Buffer | null;
     const paths = lines ? [...pathsFound(step.engine, lines, step.view)] : [];
     const rows =
       paths.length > MOST_LOOKUPS

@@ -25,7 +25,7 @@ let ledger: Ledger;
 let entries: Entries;
 let search: IndexSearch;
 let recent: RecentRemovals | undefined;
-const searches = new Map<number, { rows: Iterator<Row[]>; once: boolean }>();
+const searches = new Map<number, Iterator<Row[]>>();
 
 /** Differs after each start of the machine, on Linux. */
 function bootId(): string {
@@ -40,14 +40,12 @@ function toEntry(row: Row): CacheEntry {
 function nextBatch(position: number): Batch {
   const running = searches.get(position);
   if (!running) throw new Error(`job ${position} is not open`);
-  const next = running.rows.next();
-  if (next.done) return { entries: [], last: true };
-  return { entries: ledger.claim(position, next.value).map(toEntry), last: running.once };
+  const next = running.next();
+  return { entries: next.done ? [] : ledger.claim(position, next.value).map(toEntry), last: next.done === true };
 }
 
 function firstBatch({ position, hosts }: Removal, selectors: Selector[]): Batch {
-  const steps = plan(selectors, hosts);
-  searches.set(position, { rows: search.run(steps), once: steps.every((step) => step.kind === "exact") });
+  searches.set(position, search.run(plan(selectors, hosts)));
   return nextBatch(position);
 }
 

@@ -63,8 +63,7 @@ export class Remover {
     if (!jobs[0]) return [];
     const { action, hosts } = jobs[0];
     const all: Removing = { action, hosts, selectors: jobs.flatMap(({ selectors }) => selectors) };
-    await this.cache.guard?.(all);
-    await this.index.sync();
+    await Promise.all([this.cache.guard?.(all), this.index.sync()]);
     return this.#turns.run(async () => {
       for (const { signal } of members) signal.throwIfAborted();
       await this.index.whole();

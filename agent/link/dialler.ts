@@ -1,8 +1,8 @@
 import type { Writable } from "node:stream";
 import { WebSocket } from "ws";
 import { backoff } from "../../shared/backoff.js";
+import { corkBriefly } from "../../shared/cork.js";
 import { codeOf, messageOf } from "../../shared/errors.js";
-import { corkBriefly } from "../../shared/link/cork.js";
 import {
   type AgentMessage,
   type CoordinatorMessage,

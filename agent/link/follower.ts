@@ -149,7 +149,8 @@ export class Follower implements Peer {
     if (!delivery) throw new Error("the coordinator has sent a job before its welcome");
     if (job.tenant === NO_TENANT) return job;
     const byHost = this.#ownersIn(delivery);
-    return { ...job, hosts: job.hosts.filter((host) => (byHost.get(withoutPort(host)) ?? job.tenant) === job.tenant) };
+    const hosts = job.hosts.filter((host) => (byHost.get(withoutPort(host)) ?? job.tenant) === job.tenant);
+    return hosts.length === job.hosts.length ? job : { ...job, hosts };
   }
 
   /** Each host's tenant, whatever the port. */

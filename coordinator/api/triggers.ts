@@ -90,7 +90,7 @@ export async function createTrigger(
         action: reading.action.slice(0, 100),
         ...summaryOf(reading.request),
       });
-    return { ...made, document: reading.document };
+    return { document: reading.document, ...made };
   });
   if (!created) return reply;
   const trigger = await resources.waiting.forTrigger(

@@ -53,12 +53,8 @@ export function addUcdnRoutes(
 ): void {
   const { limits } = gate.config;
   const throttle = new Throttle(limits);
-  const admitted = new WeakMap<FastifyRequest, Admitted>();
-  const callerOf = (request: FastifyRequest) => {
-    const caller = admitted.get(request);
-    if (!caller) throw new Error("the request has not been admitted");
-    return caller;
-  };
+  app.decorateRequest("admitted", null);
+  const callerOf = (request: FastifyRequest) => request.getDecorator<Admitted>("admitted");
 
   for (const { method, url, handle } of routes) {
     app.route<{ Params: { name?: string } }>({
@@ -71,7 +67,8 @@ export function addUcdnRoutes(
         const tenant = tenants.named(caller.name);
         if (!tenant) throw unauthorized({ refusal: "this uCDN is not set up yet", given: true });
         const take = throttle.enter(tenant.name, request, reply);
-        admitted.set(request, { tenant, via: caller.via, mediaType: request.headers["content-type"], take });
+        const mediaType = request.headers["content-type"];
+        request.setDecorator<Admitted>("admitted", { tenant, via: caller.via, mediaType, take });
         // The handlers judge the media type. Fastify would refuse some spellings of it that they accept.
         if (method !== "GET") request.headers["content-type"] = "application/octet-stream";
       },

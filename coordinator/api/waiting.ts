@@ -14,10 +14,14 @@ export function preferredWait(request: FastifyRequest): number {
 export class Waiting {
   /** By trigger ID, and by tenant for those that wait on any of its triggers. Called with nothing to end the wait. */
   readonly #watchers = new Map<string, Set<(trigger?: Trigger) => void>>();
+  /** By ID: those that have changed in this turn of the event loop, and so need not be read. */
+  readonly #justChanged = new Map<string, Trigger>();
   #closed = false;
 
   constructor(readonly store: Store) {
     store.on("trigger", (trigger) => {
+      if (this.#justChanged.size === 0) setImmediate(() => this.#justChanged.clear());
+      this.#justChanged.set(trigger.id, trigger);
       for (const name of [trigger.id, `tenant ${trigger.tenant}`])
         for (const watcher of this.#watchers.get(name) ?? []) watcher(trigger);
     });
@@ -31,7 +35,7 @@ export class Waiting {
     reply: FastifyReply,
   ): Promise<Trigger> {
     let latest = trigger;
-    const check = async (changed?: Trigger) => {
+    const check = async (changed = this.#justChanged.get(trigger.id)) => {
       const [found = latest] = changed ? [changed] : await this.store.read.triggers.get([trigger.seq]);
       if (found.version > latest.version) latest = found;
       return latest.deleted || enough(latest);

@@ -1,7 +1,7 @@
 import type { Writable } from "node:stream";
 import type { WebSocket } from "ws";
+import { corkBriefly } from "../../shared/cork.js";
 import { messageOf } from "../../shared/errors.js";
-import { corkBriefly } from "../../shared/link/cork.js";
 import {
   type CoordinatorMessage,
   type Hello,

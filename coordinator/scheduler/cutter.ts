@@ -62,7 +62,7 @@ export class Cutter {
   begin(tx: Tables, trigger: Trigger, targets: Target[]): Promise<number> {
     if (this.request.action === "preposition") return this.more(tx, trigger, targets);
     const { wide } = this.targeting;
-    const keys = [...new Map(targets.map(({ key }) => [this.targeting.cacheKeyOf(key) ?? key, key])).values()];
+    const keys = this.targeting.distinct(targets.map(({ key }) => key));
     const selectors = [...wide, ...this.targeting.selectorsFor(keys.slice(0, KEYS_PER_JOB), false)];
     const quick = trigger.expansion === "none" && wide.length === 0 && keys.length <= KEYS_PER_QUICK_JOB;
     const first = selectors.length > 0 ? [{ selectors }] : [];
@@ -102,7 +102,6 @@ export class Cutter {
     for (const work of works) {
       const message = (position: number): Job => {
         const common = {
-          type: "job" as const,
           position,
           trigger: trigger.id,
           tenant,
@@ -110,9 +109,9 @@ export class Cutter {
           locations,
           localWindow: time?.local,
         };
-        if (dryRun) return { ...common, ...dryJob(work) };
-        if ("urls" in work) return { ...common, action: "preposition", urls: work.urls };
-        return { ...common, action: action === "purge" ? action : "invalidate", ...work };
+        if (dryRun) return { type: "job", ...common, ...dryJob(work) };
+        if ("urls" in work) return { type: "job", ...common, action: "preposition", urls: work.urls };
+        return { type: "job", ...common, action: action === "purge" ? action : "invalidate", ...work };
       };
       const head = {
         trigger: trigger.seq,

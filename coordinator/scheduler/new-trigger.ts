@@ -6,8 +6,8 @@ import { UNSCHEDULED } from "./schedule.js";
 export function newTrigger(given: Pick<NewTrigger, "tenant" | "dialect" | "action" | "labels">): NewTrigger {
   const now = Date.now();
   return {
-    ...given,
     state: "pending",
+    ...given,
     ctime: now,
     mtime: now,
     schedule: UNSCHEDULED,

@@ -29,6 +29,12 @@ export class Targeting {
     return site && (this.request.private ? key : formatKey(site.cacheKeyOf(parseKey(key))));
   }
 
+  /** Of keys that all differ, one for each object. */
+  distinct(keys: string[]): string[] {
+    if (!keys.some((key) => this.#keyedSite(key))) return keys;
+    return [...new Map(keys.map((key) => [this.cacheKeyOf(key) ?? key, key])).values()];
+  }
+
   /** `isLater` is for a job after the one that has `wide`: what that has left in place would be counted again. */
   selectorsFor(keys: readonly string[], isLater: boolean): Selector[] {
     const leavesInPlace = this.request.action === "invalidate" || this.request.dryRun;

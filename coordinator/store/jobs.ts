@@ -30,7 +30,7 @@ export class Jobs {
     const position = await this.counters.next("position");
     const message = messageAt(position);
     await insertRows(this.db, "jobs", [{ position, trigger: job.trigger, lane: job.lane, spec: job.spec, message }]);
-    this.appended({ ...job, position }, message);
+    this.appended({ position, ...job }, message);
     return position;
   }
 

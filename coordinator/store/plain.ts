@@ -6,8 +6,15 @@ const ROWS_AT_ONCE = 100;
 
 const marks = (count: number) => `(?${", ?".repeat(count - 1)})`;
 
-export async function run<Row>(db: Db, text: string, values: unknown[]): Promise<Row[]> {
-  return (await db.executeQuery<Row>(CompiledQuery.raw(text, values))).rows;
+type Run = (text: string, values: unknown[]) => unknown[] | Promise<unknown[]>;
+
+/** For each open transaction, what runs a statement on its connection. */
+export const shortcuts = new WeakMap<Db, Run>();
+
+export function run<Row>(db: Db, text: string, values: unknown[]): Row[] | Promise<Row[]> {
+  const shortcut = shortcuts.get(db);
+  if (shortcut) return shortcut(text, values) as Row[] | Promise<Row[]>;
+  return db.executeQuery<Row>(CompiledQuery.raw(text, values)).then(({ rows }) => rows);
 }
 
 export async function insertRows<Table extends keyof Schema>(
@@ -18,9 +25,10 @@ export async function insertRows<Table extends keyof Schema>(
 ): Promise<void> {
   const columns = Object.keys(rows[0] ?? {}) as (keyof Schema[Table])[];
   for (const piece of inPieces(rows, ROWS_AT_ONCE)) {
-    const tuples = piece.map(() => marks(columns.length));
     const values: unknown[] = [];
     for (const row of piece) for (const column of columns) values.push(row[column]);
+    const tuple = marks(columns.length);
+    const tuples = tuple + `, ${tuple}`.repeat(piece.length - 1);
     await run(db, `INSERT INTO ${table} (${columns}) VALUES ${tuples} ${onConflict}`, values);
   }
 }

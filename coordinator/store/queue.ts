@@ -9,12 +9,16 @@ const TOP = "SELECT trigger, priority FROM queue WHERE tenant = ? ORDER BY prior
 
 /** The pending triggers, indexed so that finding the next to start costs the same however many there are. */
 export class Queue {
+  /** The tenants that this transaction has found to have none, which is the usual case. */
+  readonly #empty = new Set<string>();
+
   constructor(
     readonly db: Db,
     readonly unblocked: () => void,
   ) {}
 
   async enter({ seq, tenant, schedule: { priority, window, prerequisites } }: Trigger): Promise<void> {
+    this.#empty.delete(tenant);
     let blocked = 0;
     for (const ids of inPieces(prerequisites)) {
       const unfinished = this.db
@@ -36,14 +40,15 @@ export class Queue {
       .execute();
   }
 
-  async leave(seq: number): Promise<void> {
+  async leave({ seq }: Trigger): Promise<void> {
     await this.db.deleteFrom("queue").where("trigger", "=", seq).execute();
     await this.db.deleteFrom("prerequisites").where("trigger", "=", seq).execute();
     this.unblocked();
   }
 
   /** A trigger has ended, so it blocks no other. */
-  async release(seq: number): Promise<void> {
+  async release({ seq, tenant }: Trigger): Promise<void> {
+    if (!(await this.top(tenant))) return;
     const freed = await run<{ trigger: number }>(this.db, RELEASE, [seq]);
     for (const seqs of inPieces(freed.map(({ trigger }) => trigger))) {
       await this.db.updateTable("queue").set({ blocked: sql`blocked - 1` }).where("trigger", "in", seqs).execute();
@@ -53,7 +58,10 @@ export class Queue {
 
   /** One of those with the highest priority. */
   async top(tenant: string) {
-    return (await run<{ trigger: number; priority: number }>(this.db, TOP, [tenant])).at(0);
+    if (this.#empty.has(tenant)) return undefined;
+    const [top] = await run<{ trigger: number; priority: number }>(this.db, TOP, [tenant]);
+    if (!top && this.db.isTransaction) this.#empty.add(tenant);
+    return top;
   }
 
   /** Some that have expired, or else some that may start. */

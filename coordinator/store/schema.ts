@@ -64,6 +64,13 @@ export interface Schema {
 
 export type Db = Kysely<Schema>;
 
+/** An open database. */
+export interface Connection {
+  db: Db;
+  transaction<T>(work: (tx: Db) => Promise<T>): Promise<T>;
+  close(): Promise<void>;
+}
+
 /** Splits rows or values so that no statement has more parameters than a database allows. */
 export function* inPieces<T>(items: readonly T[], size = 500): Generator<T[]> {
   for (let from = 0; from < items.length; from += size) yield items.slice(from, from + size);

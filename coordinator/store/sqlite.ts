@@ -5,7 +5,8 @@ import { Kysely, SqliteDialect } from "kysely";
 import { ConfigError } from "../../shared/config/values.js";
 import { codeOf, messageOf } from "../../shared/errors.js";
 import { migrate } from "./migrations.js";
-import type { Db } from "./schema.js";
+import { shortcuts } from "./plain.js";
+import type { Connection, Db } from "./schema.js";
 
 const STATEMENTS_KEPT = 1000;
 
@@ -34,7 +35,7 @@ function lock(file: string): Database.Database {
   }
 }
 
-export async function openSqlite(file: string): Promise<{ db: Db; close(): Promise<void> }> {
+export async function openSqlite(file: string): Promise<Connection> {
   const opened: Database.Database[] = [];
   const closeFiles = () => {
     for (const one of opened.toReversed()) one.close();
@@ -44,11 +45,26 @@ export async function openSqlite(file: string): Promise<{ db: Db; close(): Promi
     opened.push(lock(file));
     const sqlite = new Database(file);
     opened.push(sqlite);
-    const db: Db = new Kysely({ dialect: new SqliteDialect({ database: preparingOnce(sqlite) }) });
+    const database = preparingOnce(sqlite);
+    const db: Db = new Kysely({ dialect: new SqliteDialect({ database }) });
     await migrate(db);
     // FULL syncs the log at each commit, which is what makes a 201 a promise.
     sqlite.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864");
-    return { db, close: () => db.destroy().finally(closeFiles) };
+    const run = (text: string, values: unknown[]) => {
+      const statement = database.prepare(text);
+      if (statement.reader) return statement.all(values);
+      statement.run(values);
+      return [];
+    };
+    return {
+      db,
+      transaction: (work) =>
+        db.transaction().execute((tx) => {
+          shortcuts.set(tx, run);
+          return work(tx);
+        }),
+      close: () => db.destroy().finally(closeFiles),
+    };
   } catch (error) {
     closeFiles();
     throw new ConfigError(`store: cannot open ${file}: ${messageOf(error)}`);

@@ -11,7 +11,7 @@ import { Nodes } from "./nodes.js";
 import { Objects } from "./objects.js";
 import { Queue } from "./queue.js";
 import { Results } from "./results.js";
-import type { Db } from "./schema.js";
+import type { Connection, Db } from "./schema.js";
 import { openSqlite } from "./sqlite.js";
 import type { Trigger } from "./trigger.js";
 import { Triggers } from "./triggers.js";
@@ -79,7 +79,7 @@ export class Store extends EventEmitter<Events> {
   #writing: Promise<void> | undefined;
   #closed = false;
 
-  private constructor(readonly connection: Awaited<ReturnType<typeof openSqlite>>) {
+  private constructor(readonly connection: Connection) {
     super();
     this.read = new Tables(connection.db, this);
   }
@@ -127,7 +127,7 @@ export class Store extends EventEmitter<Events> {
     const values: unknown[] = [];
     let tables: Tables;
     try {
-      tables = await this.connection.db.transaction().execute(async (db) => {
+      tables = await this.connection.transaction(async (db) => {
         const tx = new Tables(db, this);
         for (const { work } of writes) values.push(await work(tx));
         await tx.counters.flush();

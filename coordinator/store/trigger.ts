@@ -43,20 +43,46 @@ export interface Trigger extends TriggerStatus {
 
 export type NewTrigger = Omit<Trigger, "seq" | "id" | "version">;
 
-export function toRow({
-  seq,
-  id,
-  tenant,
-  dialect,
-  state,
-  deleted,
-  withdrawn,
-  endedAt,
-  version,
-  ...detail
-}: Trigger): Schema["triggers"] {
-  const flags = { deleted: Number(deleted), withdrawn: Number(withdrawn) };
-  const nodes_behind = detail.totals.nodesBehind;
+/**
+ * A copy with every field there, in one order. V8 copies objects of one shape many times faster than it does those of
+ * many shapes, and a trigger is copied at each step of its life.
+ */
+export function shaped(trigger: NewTrigger, { seq, id, version }: Pick<Trigger, "seq" | "id" | "version">): Trigger {
+  const whole: { [Name in keyof Required<Trigger>]: Trigger[Name] } = {
+    seq,
+    id,
+    version,
+    tenant: trigger.tenant,
+    dialect: trigger.dialect,
+    state: trigger.state,
+    deleted: trigger.deleted,
+    withdrawn: trigger.withdrawn,
+    endedAt: trigger.endedAt,
+    action: trigger.action,
+    labels: trigger.labels,
+    size: trigger.size,
+    schedule: trigger.schedule,
+    expansion: trigger.expansion,
+    startedAfter: trigger.startedAfter,
+    lastPosition: trigger.lastPosition,
+    ctime: trigger.ctime,
+    mtime: trigger.mtime,
+    startedAt: trigger.startedAt,
+    progress: trigger.progress,
+    hold: trigger.hold,
+    dryRun: trigger.dryRun,
+    totals: trigger.totals,
+    cascaded: trigger.cascaded,
+    errors: trigger.errors,
+  };
+  return whole;
+}
+
+export function toRow(trigger: Trigger): Schema["triggers"] {
+  const { seq, id, tenant, dialect, state, version, deleted, withdrawn, endedAt, totals } = trigger;
+  const detail: Partial<Trigger> = shaped(trigger, trigger);
+  detail.seq = detail.id = detail.tenant = detail.dialect = detail.state = detail.version = undefined;
+  detail.deleted = detail.withdrawn = detail.endedAt = undefined;
   return {
     seq,
     id,
@@ -64,25 +90,21 @@ export function toRow({
     dialect,
     state,
     version,
-    ...flags,
+    deleted: Number(deleted),
+    withdrawn: Number(withdrawn),
     ended_at: endedAt ?? null,
-    nodes_behind,
+    nodes_behind: totals.nodesBehind,
     detail: JSON.stringify(detail),
   };
 }
 
-export function fromRow({
-  seq,
-  id,
-  tenant,
-  dialect,
-  state,
-  version,
-  deleted,
-  withdrawn,
-  ended_at,
-  detail,
-}: Schema["triggers"]): Trigger {
-  const flags = { deleted: deleted === 1, withdrawn: withdrawn === 1 };
-  return { ...JSON.parse(detail), seq, id, tenant, dialect, state, version, ...flags, endedAt: ended_at ?? undefined };
+export function fromRow(row: Schema["triggers"]): Trigger {
+  const trigger = shaped(JSON.parse(row.detail), row);
+  trigger.tenant = row.tenant;
+  trigger.dialect = row.dialect;
+  trigger.state = row.state;
+  trigger.deleted = row.deleted === 1;
+  trigger.withdrawn = row.withdrawn === 1;
+  trigger.endedAt = row.ended_at ?? undefined;
+  return trigger;
 }

@@ -8,10 +8,13 @@ import type { Forwards } from "./forwards.js";
 import { insertRows, rowsWith, run } from "./plain.js";
 import type { Queue } from "./queue.js";
 import { type Db, inPieces } from "./schema.js";
-import { fromRow, type NewTrigger, type Trigger, toRow } from "./trigger.js";
+import { fromRow, type NewTrigger, shaped, type Trigger, toRow } from "./trigger.js";
 
 /** A trigger as a collection lists it. */
 export type Member = Pick<Trigger, "seq" | "id" | "dialect">;
+
+const CHANGING = ["state", "version", "deleted", "withdrawn", "ended_at", "nodes_behind", "detail"] as const;
+const UPDATE = `UPDATE triggers SET ${CHANGING.map((column) => `${column} = ?`)} WHERE seq = ?`;
 
 /** Triggers and their documents. Every write keeps the collections in step. */
 export class Triggers {
@@ -26,13 +29,15 @@ export class Triggers {
 
   /** Gives a trigger its identity. It is not stored until `insert`. */
   async identify(trigger: NewTrigger): Promise<Trigger> {
-    return { ...trigger, seq: await this.counters.next("trigger"), id: randomUUID(), version: 1 };
+    return shaped(trigger, { seq: await this.counters.next("trigger"), id: randomUUID(), version: 1 });
   }
 
   /** One that no uCDN sees has no document. */
   async insert(given: Trigger, document: JsonObject | undefined): Promise<Trigger> {
     const body = document && JSON.stringify(document);
-    const trigger = { ...given, size: body?.length, endedAt: hasEnded(given.state) ? given.mtime : undefined };
+    const trigger = shaped(given, given);
+    trigger.size = body?.length;
+    trigger.endedAt = hasEnded(given.state) ? given.mtime : undefined;
     await insertRows(this.db, "triggers", [toRow(trigger)]);
     if (body) await insertRows(this.db, "documents", [{ trigger: trigger.seq, body }]);
     await this.#moved(undefined, trigger);
@@ -42,16 +47,13 @@ export class Triggers {
   /** Stores `after` in place of `before`, unless they are the same. */
   async update(before: Trigger, after: Trigger): Promise<Trigger> {
     if (after === before) return before;
-    const mtime = Math.max(Date.now(), before.mtime);
-    const trigger = {
-      ...after,
-      version: before.version + 1,
-      mtime,
-      endedAt: before.endedAt ?? (hasEnded(after.state) ? mtime : undefined),
-    };
-    const { seq, id, tenant, dialect, ...columns } = toRow(trigger);
-    const changes = Object.keys(columns).map((column) => `${column} = ?`);
-    await run(this.db, `UPDATE triggers SET ${changes} WHERE seq = ?`, [...Object.values(columns), seq]);
+    const trigger = shaped(after, after);
+    trigger.version = before.version + 1;
+    trigger.mtime = Math.max(Date.now(), before.mtime);
+    trigger.endedAt = before.endedAt ?? (hasEnded(after.state) ? trigger.mtime : undefined);
+    const row = toRow(trigger);
+    const { seq } = row;
+    await run(this.db, UPDATE, [...CHANGING.map((column) => row[column]), seq]);
     for (const table of trigger.deleted && !before.deleted ? (["documents", "idempotency"] as const) : []) {
       await this.db.deleteFrom(table).where("trigger", "=", seq).execute();
     }
@@ -189,9 +191,9 @@ export class Triggers {
           .execute();
       }
     }
-    if (before?.state === "pending") await this.queue.leave(trigger);
+    if (before?.state === "pending") await this.queue.leave(after);
     if (after.state === "pending") await this.queue.enter(after);
-    if (before && !hasEnded(before.state) && hasEnded(after.state)) await this.queue.release(trigger);
+    if (before && !hasEnded(before.state) && hasEnded(after.state)) await this.queue.release(after);
     const order = after.cascaded?.order;
     if (order && order !== before?.cascaded?.order) await this.forwards.order(trigger, order);
     this.changed(after, before);

@@ -34,8 +34,8 @@ sub vcl_recv {
 
 sub cit_remove {
     if (req.method == "CIT-PURGE") {
-        # As purge.hard(), but for a keep of a millisecond, which marks the object until it has gone.
-        return (synth(200, "cit " + purge.soft(0s, 0s, 0.001s)));
+        # As purge.hard(), but for a keep of a microsecond, which marks the object until it has gone.
+        return (synth(200, "cit " + purge.soft(0s, 0s, 0.001ms)));
     }
     if (req.method == "CIT-INVALIDATE") {
         # With no grace it is not served again. The body is kept a day, for a 304; the odd second marks it as ours.

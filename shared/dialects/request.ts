@@ -31,7 +31,7 @@ export function readRequest(trigger: GenericTrigger): Pick<Reading, "request" | 
       if (urlType) request.private ??= urlType === "private";
       if (urlType && request.private !== (urlType === "private"))
         throw new Refusal("espec", `${field}: its URLs are ${urlType}, but a trigger may use only one type of URL`);
-      request.specs.push({ ...spec, field });
+      request.specs.push({ field, ...spec });
     });
   }
   for (const [extension, generic] of trigger.extensions.entries()) {

@@ -76,17 +76,16 @@ export function pathPrefixes(expression: Expression, before: readonly string[]):
   return prefixes;
 }
 
-/** The longest lower-case text that every match holds; empty if there is none. */
-export function requiredLiteral(expression: Expression): string {
-  if (expression.kind === "repeat") return expression.min > 0 ? requiredLiteral(expression.item) : "";
-  if (expression.kind !== "sequence") return "";
-  let longest = "";
+/** Lower-case texts that every match holds, the longest first. */
+export function requiredLiterals(expression: Expression): string[] {
+  if (expression.kind === "repeat") return expression.min > 0 ? requiredLiterals(expression.item) : [];
+  if (expression.kind !== "sequence") return [];
+  const literals: string[] = [];
   let run = "";
   for (const item of expression.items) {
     const char = item.kind === "char" ? foldedChar(item.chars) : undefined;
+    if (!char) literals.push(run, ...requiredLiterals(item));
     run = char ? run + char : "";
-    const candidate = run || requiredLiteral(item);
-    if (candidate.length > longest.length) longest = candidate;
   }
-  return longest;
+  return [...literals, run].filter(Boolean).sort((a, b) => b.length - a.length);
 }

@@ -1,7 +1,7 @@
 import type RE2 from "re2";
 import { choice, ExpressionError } from "./expression.js";
 import { type Filter, prefixesOf } from "./filters.js";
-import { requiredLiteral } from "./literals.js";
+import { requiredLiterals } from "./literals.js";
 import { filtersOf, type Matcher } from "./matcher.js";
 import { byHost, compile, compileEngine, isSearch, SCHEMES, type Selector, type Test } from "./selector.js";
 import { type ObjectKey, parseKey } from "./url.js";
@@ -18,11 +18,12 @@ export type Step =
   | { kind: "paths"; host: string; matches: Matcher; paths: string[] }
   | { kind: "filter"; host: string; matches: Matcher; prefix: string }
   | { kind: "range"; host: string; tests: Test[]; prefix: string }
-  | { kind: "literal"; host: string; tests: Test[]; view: View; engine: RE2; literal: string }
+  | { kind: "literal"; host: string; tests: Test[]; view: View; engine: RE2; literals: string[] }
   | { kind: "scan"; host: string; tests: Test[]; view: View; engine: RE2 };
 
 /** A shorter literal lets too many rows through to beat a scan. */
 const SHORTEST_LITERAL = 3;
+const MOST_LITERALS = 2;
 
 /** Ranges that do not overlap, each with every test whose prefix lies in it. */
 function ranges(host: string, prefixed: { prefix: string; test: Test }[]): Step[] {
@@ -41,12 +42,13 @@ function scans(tests: Test[]): Step[] {
   if (!first) return [];
   const step = { host: first.host, tests, view: first };
   if (tests.length === 1) {
-    const literal = requiredLiteral(first.expression);
     // A literal of a whole URL may be part of the host, and so of every row.
-    const narrows = literal.length >= SHORTEST_LITERAL && !SCHEMES.some((s) => `${s}${first.host}/`.includes(literal));
+    const narrows = (text: string) =>
+      text.length >= SHORTEST_LITERAL && !SCHEMES.some((s) => `${s}${first.host}/`.includes(text));
+    const literals = requiredLiterals(first.expression).filter(narrows).slice(0, MOST_LITERALS);
     return [
-      narrows
-        ? { kind: "literal", ...step, engine: first.engine, literal }
+      literals.length > 0
+        ? { kind: "literal", ...step, engine: first.engine, literals }
         : { kind: "scan", ...step, engine: first.engine },
     ];
   }

@@ -22,6 +22,7 @@ export interface ObjectKey {
 
 const REFERENCE = /^(?:([a-z][a-z\d+.-]*):)?(?:\/\/([^/?#]*))?([^?#]*)(\?[^#]*)?/i;
 const UNRESERVED = /^[\w.~-]$/;
+const CANONICAL = /^[\w.~!$&'()*+,;=:@/?-]*$/;
 const NOT_CANONICAL = /%[\da-f]{2}|%|[^\w.~!$&'()*+,;=:@/?%-]+/gi;
 const NOT_SENDABLE = /[^!-~]+|["<>]/g;
 
@@ -29,8 +30,13 @@ function escapeBytes(text: string, encoding: "utf8" | "latin1" = "utf8"): string
   return Buffer.from(text, encoding).toString("hex").toUpperCase().replace(/../g, "%$&");
 }
 
+function sendable(text: string): string {
+  return CANONICAL.test(text) ? text : text.replace(NOT_SENDABLE, (piece) => escapeBytes(piece));
+}
+
 /** One spelling for each character of a path or query. */
 export function normaliseEscapes(text: string): string {
+  if (CANONICAL.test(text)) return text;
   return text.replace(NOT_CANONICAL, (piece) => {
     if (piece.length !== 3 || piece[0] !== "%") return escapeBytes(piece);
     const char = String.fromCharCode(Number.parseInt(piece.slice(1), 16));
@@ -69,6 +75,7 @@ function parseAuthority(scheme: string, written: string): string | undefined {
 }
 
 function hostOf(authority: string): string {
+  if (!authority.includes(":") && !authority.endsWith(".")) return authority;
   return authority.replace(/:(?:80|443)$/, "").replace(/\.(?=$|:)/, "");
 }
 
@@ -93,8 +100,7 @@ export function resolveUrl(reference: string, base?: WebUrl): WebUrl | undefined
     throw new UrlError(`${quote(reference)} is not a URL: it must start with http:// or https://`);
   if (scheme !== "http" && scheme !== "https") return undefined;
 
-  const path = rawPath.replace(NOT_SENDABLE, (text) => escapeBytes(text));
-  const query = rawQuery?.replace(NOT_SENDABLE, (text) => escapeBytes(text));
+  const [path, query] = [sendable(rawPath), rawQuery && sendable(rawQuery)];
   if (base && named === undefined && written === undefined) {
     if (path === "") return { ...base, query: query ?? base.query };
     const folder = path.startsWith("/") ? "" : base.path.slice(0, base.path.lastIndexOf("/") + 1);

@@ -141,6 +141,7 @@ describe.skipIf(!VARNISHD)("Varnish", () => {
   test.each([
     [{ include: false }, "must include cit.vcl"],
     [{ parameters: { vsl_mask: "default" } }, "-p vsl_mask=+ExpKill"],
+    [{ parameters: { vsl_mask: "+ExpKill,-BereqAcct" } }, "fetches are partly hidden"],
     [{ parameters: { vsl_reclen: 255 } }, "-p vsl_reclen=4084"],
   ])("with %o the node is not ready, and says what to change", async (settings, advice) => {
     const cdn = await withVarnish(settings, { nodes: [] });

@@ -52,6 +52,13 @@ test("searches of an index of 1,000,000, from the text of a selector to the rows
       1 / 20,
     ],
     [
+      "a pattern with a prefix and few hits",
+      [{ ...regex("/vod/title-77/720p/seg-1*"), kind: "pattern" }],
+      `^http://${HOST}/vod/title-77/720p/seg-1`,
+      111,
+      1 / 20,
+    ],
+    [
       "a regex with a prefix",
       [regex("^/vod/title-77/[0-9]+p/")],
       `^http://${HOST}/vod/title-77/[0-9]+p/`,

@@ -14,11 +14,11 @@ const search =
   (text, flags = {}) => ({ kind, text, caseSensitive: false, withQuery: false, ...flags });
 const [regex, pattern] = [search("regex"), search("pattern")];
 
-function indexOf(urls, blockRows = undefined) {
-  const entries = new Entries(join(scratchFolder(), "index.entries.db"));
+function indexOf(urls, rowsPerFence = undefined) {
+  const entries = new Entries(join(scratchFolder(), "index.entries.db"), rowsPerFence);
   onTestFinished(() => entries.db.close());
   entries.apply(urls.map((url) => ({ id: url, url, size: 1 })));
-  return new IndexSearch(entries, { ignoresPort: false, blockRows });
+  return new IndexSearch(entries, { ignoresPort: false });
 }
 
 const found = (index, selectors) =>
@@ -32,10 +32,11 @@ test.each([
   [regex("^/films?/"), ["range /film/", "range /films/", "range /film/", "range /films/"]],
   [pattern("https://a.example/*.vtt"), ["literal .vtt"]],
   [regex("/trailer-[0-9]+"), ["literal /trailer-", "literal /trailer-"]],
+  [regex("/hd/[0-9]+\\.m4s?x[ab]/trailer"), ["literal /trailer,/hd/", "literal /trailer,/hd/"]],
   [regex("^/a/|\\.vtt$"), ["scan", "scan"]],
 ])("%o is planned as %o", (selector, steps) => {
   expect(
-    plan([selector], HOSTS).map((step) => [step.kind, step.prefix ?? step.literal].filter(Boolean).join(" ")),
+    plan([selector], HOSTS).map((step) => [step.kind, step.prefix ?? step.literals?.join()].filter(Boolean).join(" ")),
   ).toEqual(steps);
 });
 
@@ -59,7 +60,7 @@ test.each([
   const batches = [...index.run(plan([selector], ["a.example"]))];
   expect(batches.map((rows) => rows.length)).toEqual([hits]);
   for (const [sql] of [...prepare.mock.calls]) {
-    const values = sql.includes("?") ? sql.match(/\?/g).map(() => "0") : { host: 1, after: "", last: "", skip: 0 };
+    const values = sql.includes("?") ? sql.match(/\?/g).map(() => "0") : { host: 1, after: "", last: "" };
     expect(
       index.entries.db
         .prepare(`EXPLAIN QUERY PLAN ${sql}`)
@@ -67,7 +68,7 @@ test.each([
         .map(({ detail }) => detail),
     ).toEqual([
       expect.stringMatching(
-        /^SEARCH entries USING PRIMARY KEY \(host=\? AND (path=\? AND query=\?|path>\? AND path<\?)/,
+        /^SEARCH entries USING (PRIMARY KEY|(COVERING )?INDEX fences) \(host=\? AND (path=\? AND query=\?|path>\? AND path<\?)/,
       ),
     ]);
   }
@@ -124,7 +125,7 @@ const patternText = joined(
 const patterns = fc.tuple(patternText, flags).map((args) => pattern(...args));
 
 test("every plan finds exactly what matching one row at a time finds", () => {
-  const index = indexOf(urls, 37);
+  const index = indexOf(urls, 2);
   fc.assert(
     fc.property(fc.array(fc.oneof(regexes, patterns), { minLength: 1, maxLength: 3 }), (selectors) => {
       const matches = matcher(selectors, HOSTS);

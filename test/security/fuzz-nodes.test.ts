@@ -150,7 +150,7 @@ const fetchLog = (vxid, { start = "1700000000.5", length = "12" } = {}) =>
     `VCL_Log b cit-fill hash${vxid}`,
     "Storage b malloc s0",
     `Length b ${length}`,
-    "End b",
+    "BereqAcct b 1 0 1 1 12 13",
   ]
     .map((record) => `  ${vxid} ${record}\n`)
     .join("");
@@ -166,7 +166,7 @@ test("whatever Varnish's log says can be stored", PATIENCE, async () => {
   const others = ["0 ExpKill - LRU xid=2", "0 ExpBan - 3 banned lookup", "4 VCL_Log c cit-mark m", "0 CLI - Rd start"];
   const logs = mutatedText(fc.constant(fetchLog(2) + fetchLog(3) + others.join("\n")), [
     ...others,
-    "2 End b",
+    "2 BereqAcct b 1 0 1 1 12 13",
     "3 FetchError b x",
   ]);
   const check = (log) => {

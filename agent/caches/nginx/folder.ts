@@ -1,11 +1,12 @@
-import { existsSync, unlinkSync } from "node:fs";
-import { codeOf, messageOf, quote } from "../../../shared/errors.js";
+import { existsSync } from "node:fs";
+import { messageOf, quote } from "../../../shared/errors.js";
 import { keyOf, parseUrl, UrlError } from "../../../shared/match/url.js";
 import type { RecentRemovals } from "../../index/recent.js";
 import type { CacheEntry } from "../cache.js";
 import { type CacheFile, expireCacheFile, readCacheFile, replaceWithStaleCopy } from "./cache-file.js";
 import { KeyReader, RECOMMENDED_KEY } from "./key.js";
 import { judge, type Suspicion, suspicionAfterInvalidating } from "./landings.js";
+import { unlinkQuickly } from "./unlink.js";
 import { TreeWatch } from "./watch.js";
 
 export interface Changes {
@@ -76,17 +77,13 @@ export class CacheFolder {
   }
 
   /** Unlinking a temporary file stops its fill from being stored; its client still gets the body. */
-  unlink(id: string): void {
-    for (const path of this.#paths(id)) {
-      try {
-        unlinkSync(path);
-      } catch (error) {
-        if (codeOf(error) !== "ENOENT") throw error;
-      }
+  unlink(ids: string[]): void {
+    for (const id of ids) {
+      for (const path of this.#paths(id)) unlinkQuickly(path);
+      this.#examined.delete(id);
+      this.#touched.add(id);
     }
-    this.#examined.delete(id);
-    this.#touched.add(id);
-    this.recent.setNote(id, undefined);
+    this.recent.dropNotes(ids);
   }
 
   expire(id: string): void {

@@ -5,11 +5,15 @@ import { codeOf } from "../../../shared/errors.js";
 
 const FOLDER = /^[\da-f]{1,2}$/;
 const FILE = /^([\da-f]{32})(\.\d{10})?$/;
+const TEMPORARY_NAME_LENGTH = 43;
+const FEW_EVENTS = 256;
+const NAP_MS = 1;
+const NEVER_SET = new Int32Array(new SharedArrayBuffer(4));
 
 export interface TreeListener {
   /** A cache file may have changed. `temporary` is the suffix of a fill in progress. */
   touched(id: string, temporary: string | undefined): void;
-  /** There has been an event. */
+  /** Something may have landed. */
   stirred(): void;
   /** Events were lost. */
   lost(): void;
@@ -31,6 +35,7 @@ export class TreeWatch {
   // Some room for events that are never handed on, such as those of a watch that has just been closed.
   readonly #fullQueue = queueLimit() * 0.9;
   #eventsThisTurn = 0;
+  #barriers = 0;
 
   constructor(
     readonly root: string,
@@ -42,8 +47,10 @@ export class TreeWatch {
    * that causes it, and libuv empties that queue in each poll; the second turn is sure to come after one.
    */
   async barrier(): Promise<void> {
+    this.#barriers++;
     await nextTurn();
     await nextTurn();
+    this.#barriers--;
     const root = this.#watched.get("");
     if (root && root.inode !== statSync(this.root, { throwIfNoEntry: false })?.ino) this.listener.lost();
   }
@@ -76,16 +83,19 @@ export class TreeWatch {
   }
 
   #event(folder: string, type: string, name: string): void {
-    // Node.js drops the kernel's notice of an overflow, so a full queue is told by the number of events in one poll.
-    if (this.#eventsThisTurn++ === 0) {
-      setImmediate(() => {
-        if (this.#eventsThisTurn >= this.#fullQueue) this.listener.lost();
-        this.#eventsThisTurn = 0;
-      });
-    }
+    const isWriteOfFill = type === "change" && name.length === TEMPORARY_NAME_LENGTH;
+    if (this.#eventsThisTurn++ === 0) setImmediate(() => this.#endTurn(isWriteOfFill));
     if (folder === "" && type === "rename" && name === basename(this.root)) this.unread.add("");
     this.#note(folder, name);
-    this.listener.stirred();
+    if (!isWriteOfFill) this.listener.stirred();
+  }
+
+  #endTurn(isFilling: boolean): void {
+    // Node.js drops the kernel's notice of an overflow, so a full queue is told by the number of events in one poll.
+    if (this.#eventsThisTurn >= this.#fullQueue) this.listener.lost();
+    // A fill raises an event with each write. The kernel merges those that are left in its queue.
+    if (isFilling && this.#barriers === 0 && this.#eventsThisTurn < FEW_EVENTS) Atomics.wait(NEVER_SET, 0, 0, NAP_MS);
+    this.#eventsThisTurn = 0;
   }
 
   #note(folder: string, name: string): void {

@@ -33,7 +33,7 @@ const methods = {
   restart: () => folder.restart(),
   changes: () => folder.changes(),
   guard: (removal: Removing) => folder.recent.add(removal),
-  unlink: (ids: string[]) => forEach(ids, (id) => folder.unlink(id)),
+  unlink: (ids: string[]) => folder.unlink(ids),
   expire: (ids: string[]) => forEach(ids, (id) => folder.expire(id)),
   /** The finished files; undefined where there is none. */
   describe: (ids: string[]) =>

@@ -1,4 +1,6 @@
-import { Client } from "undici";
+import type { Socket } from "node:net";
+import { buildConnector, Client } from "undici";
+import { corkBriefly } from "../../../shared/cork.js";
 import { codeOf, messageOf } from "../../../shared/errors.js";
 
 /** How many requests are sent ahead of their answers. */
@@ -19,6 +21,7 @@ function refusal(method: Method, status: number, text: string): Error {
 /** The requests that cit.vcl answers, pipelined on one connection. A key's bytes are sent as they are. */
 export class Commands {
   #client: Client | undefined;
+  #socket: Socket | undefined;
   #closed = false;
 
   constructor(readonly url: string) {}
@@ -27,13 +30,12 @@ export class Commands {
   send(method: Method, path: string, headers: Record<string, string> = {}, isRetry = false): Promise<number> {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw new Error("the agent is stopping");
-      const timeouts = { headersTimeout: SILENCE_MS, bodyTimeout: SILENCE_MS };
-      this.#client ??= new Client(new URL(this.url).origin, { pipelining: AT_ONCE, ...timeouts });
+      this.#client ??= this.#connect();
       const client = this.#client;
       client.dispatch(
         { method: `CIT-${method}`, path, headers, idempotent: true, blocking: false },
         {
-          onRequestStart() {},
+          onRequestStart: () => this.#socket && corkBriefly(this.#socket),
           onResponseStart(_controller, status, _headers, text = "") {
             const count = /^cit (\d+)$/.exec(text)?.[1];
             if (count) resolve(Number(count));
@@ -58,5 +60,19 @@ export class Commands {
   close(): void {
     this.#closed = true;
     void this.#client?.destroy();
+  }
+
+  #connect(): Client {
+    const connector = buildConnector({});
+    return new Client(new URL(this.url).origin, {
+      pipelining: AT_ONCE,
+      headersTimeout: SILENCE_MS,
+      bodyTimeout: SILENCE_MS,
+      connect: (options, done) =>
+        connector(options, (...outcome) => {
+          this.#socket = outcome[1] ?? undefined;
+          done(...outcome);
+        }),
+    });
   }
 }

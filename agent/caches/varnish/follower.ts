@@ -80,6 +80,7 @@ export class LogFollower {
   async undropped<Key extends { vxids: number[] }>(keys: Key[]): Promise<Key[]> {
     const isHeld = ({ vxids }: Key) => vxids.some((vxid) => this.objects.has(vxid));
     const deadline = performance.now() + DROP_MS;
+    if (!this.#early) this.#tail.wake();
     for (const [place, key] of keys.entries()) {
       while (isHeld(key)) {
         if (this.broken || this.#early || performance.now() > deadline) return keys.slice(place).filter(isHeld);
@@ -155,6 +156,9 @@ export class LogFollower {
   }
 }
 
+const RUN = randomBytes(9).toString("hex");
+let marksMade = 0;
+
 function newMark(): string {
-  return `/${randomBytes(9).toString("hex")}`;
+  return `/${RUN}-${++marksMade}`;
 }

@@ -23,10 +23,15 @@ export type LogEvent =
   /** Something has been stored without passing through cit.vcl. */
   | { kind: "unmarked" };
 
-/** What `varnishlog -g raw` is asked for. */
+/** The records from which a fill is read. */
+export const FETCH_TAGS = ["Begin", "BereqURL", "BereqHeader", "VCL_Log", "TTL", "Length", "BereqAcct"];
+
+/** What `varnishlog -g raw` is asked for. A hit has none of it, which is why a fetch is not taken to end at `End`. */
 export const LOG_FILTER = [
-  ...["-i", "Begin,End,BereqURL,BereqHeader,BereqUnset,TTL,Length,FetchError,ExpBan,Storage"],
+  ...["-i", "BereqAcct,BereqURL,BereqHeader,BereqUnset,TTL,Length,FetchError,ExpBan,Storage"],
   ...[
+    "Begin:^bereq",
+    "Link: retry$",
     "Timestamp:^Start",
     "VCL_Log:^cit-",
     "CLI:^Rd start",
@@ -93,7 +98,7 @@ function outcome(
 export class LogReader {
   readonly #fetches = new Map<number, Fetch>();
   /** A fetch is logged when it ends, which may be after its object has gone again. */
-  readonly #removedEarly = new Set<number>();
+  #removed = { newer: new Set<number>(), older: new Set<number>() };
 
   read(line: string): LogEvent | undefined {
     const [, id, tag = "", side, data = ""] = RECORD.exec(line) ?? [];
@@ -105,8 +110,8 @@ export class LogReader {
       tag === "ExpKill" ? / x(?:id)?=(\d+)/.exec(data)?.[1] : tag === "ExpBan" ? /^\d+/.exec(data)?.[0] : undefined,
     );
     if (!vxid) return undefined;
-    const [oldest] = this.#removedEarly.add(vxid);
-    if (oldest && this.#removedEarly.size > EARLY_REMOVALS_KEPT) this.#removedEarly.delete(oldest);
+    const newer = this.#removed.newer.add(vxid);
+    if (newer.size >= EARLY_REMOVALS_KEPT) this.#removed = { newer: new Set(), older: newer };
     return { kind: "removed", vxid };
   }
 
@@ -118,8 +123,8 @@ export class LogReader {
     const fetch = this.#fetches.get(vxid);
     if (!fetch) return tag === "Storage" ? { kind: "unknown" } : undefined;
     note(fetch, tag, data);
-    if (tag !== "End") return undefined;
+    if (tag !== "BereqAcct" && tag !== "Link") return undefined;
     this.#fetches.delete(vxid);
-    return this.#removedEarly.has(vxid) ? undefined : outcome(vxid, fetch);
+    return this.#removed.newer.has(vxid) || this.#removed.older.has(vxid) ? undefined : outcome(vxid, fetch);
   }
 }

@@ -1,5 +1,6 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
+import { FETCH_TAGS } from "./log.js";
 
 const NEEDED = [
   {
@@ -7,6 +8,12 @@ const NEEDED = [
     option: "+ExpKill",
     holds: (value: string) => !value.includes("-ExpKill"),
     harm: "evictions are hidden",
+  },
+  {
+    name: "vsl_mask",
+    option: FETCH_TAGS.map((tag) => `+${tag}`).join(),
+    holds: (value: string) => !FETCH_TAGS.some((tag) => value.split(",").includes(`-${tag}`)),
+    harm: "fetches are partly hidden",
   },
   {
     name: "vsl_reclen",

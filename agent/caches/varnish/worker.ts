@@ -109,7 +109,7 @@ const methods = {
     await ban(bansOnKeys(missed.map(({ host, target }) => host + target)));
     const gone = missed.flatMap(({ vxids }) => vxids);
     if (gone.length > 0) objects.apply(gone.map((vxid) => ({ kind: "removed", vxid })));
-    note(method === "PURGE" ? ids : gone.map(String));
+    note(gone.map(String));
     return take();
   },
 
