@@ -5,6 +5,7 @@ import { CacheFolder } from "../../dist/agent/caches/nginx/folder.js";
 import { startCdn } from "../harness/cdn.js";
 import { NGINX } from "../harness/nginx.js";
 import { sendObject } from "../harness/origin.js";
+import { run } from "../harness/processes.js";
 import { barrier, scratchFolder } from "../harness/scratch.js";
 import { totals } from "../harness/triggers.js";
 
@@ -32,6 +33,16 @@ describe.skipIf(!NGINX)("nginx", () => {
       expect([await node.get("/film/1"), await node.get("/other")]).toEqual(["MISS", "HIT"]);
     },
   );
+
+  test("the agent keeps no purged file open, so its space is freed", async () => {
+    const cdn = await withNginx({}, { processes: true });
+    await cdn.warm("/film/1", "/film/2");
+    expect(await cdn.run({ pattern: "/film/*" })).toMatchObject(totals(2, 30, 1));
+    const [{ agent, config }] = cdn.nodes;
+    const open = async () => (await run("ls", ["-l", `/proc/${agent.pid}/fd`])).stdout;
+    expect(await open()).toContain("agent.db");
+    await expect.poll(open).not.toContain(`${config.cache.path}/`);
+  });
 
   test("with the scheme in the key, both copies go", async () => {
     const cdn = await withNginx({ key: "$test_scheme://$host$request_uri" });

@@ -126,6 +126,16 @@ describe.skipIf(!VARNISHD)("Varnish", () => {
     expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(1, 10, 1));
   });
 
+  test("a fetch that the VCL retries is indexed once", async () => {
+    const vcl = "sub vcl_backend_response { if (bereq.retries == 0) { return (retry); } }";
+    const cdn = await withVarnish({ vcl });
+    await cdn.warm("/a");
+    const purge = await cdn.run({ urls: ["/a"] });
+    expect(purge).toMatchObject(totals(1, 10, 1));
+    expect(purge["state-reason"]).toBeUndefined();
+    expect(await cdn.nodes[0].get("/a")).toBe("MISS");
+  });
+
   test("a Varnish that is down gives ecdn, and the node is ready again once it is back", async () => {
     const cdn = await withVarnish();
     const [node] = cdn.nodes;
