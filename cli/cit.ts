@@ -6,6 +6,7 @@ import { codeOf, messageOf } from "../shared/errors.js";
 import { agentCommand } from "./agent.js";
 import { cancelCommand } from "./cancel.js";
 import { coordinatorCommand } from "./coordinator.js";
+import { copyStoreCommand } from "./copy-store.js";
 import { deleteCommand } from "./delete.js";
 import { demoCommand } from "./demo.js";
 import { expandCommand } from "./expand.js";
@@ -28,7 +29,7 @@ const program = new Command("cit")
 // Each command loads what it runs only when it runs, so that none pays for the others' dependencies.
 for (const add of [purgeCommand, invalidateCommand, prepositionCommand]) add(program);
 for (const add of [statusCommand, listCommand, cancelCommand, deleteCommand, nodesCommand, initCommand]) add(program);
-for (const add of [coordinatorCommand, agentCommand, demoCommand, expandCommand]) add(program);
+for (const add of [coordinatorCommand, agentCommand, copyStoreCommand, demoCommand, expandCommand]) add(program);
 
 // The reader has had enough, as `head` does.
 process.stdout.on("error", (error) => process.exit(codeOf(error) === "EPIPE" ? 0 : EXIT.failed));

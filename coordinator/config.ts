@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, resolve } from "node:path";
 import { z } from "zod";
 import { authoritiesFile, checkKeyPair, clientTls } from "../shared/config/tls.js";
 import {
@@ -23,6 +23,7 @@ import { checkTogether } from "./config-checks.js";
 import { Limits } from "./limits.js";
 import { ListLimits } from "./lists/limits.js";
 import { hostIndexSchema, MetadataSettings } from "./metadata/settings.js";
+import { isPostgres } from "./store/connection.js";
 
 function tenant(folder: string) {
   return section({
@@ -41,6 +42,20 @@ function tenant(folder: string) {
   });
 }
 
+function storeLocation(folder: string) {
+  // The message must not repeat a URL, which may hold a password.
+  const isUsable = (text: string) =>
+    isPostgres(text) ? URL.canParse(text.replace("@/", "@host/")) : !text.includes("://");
+  return z
+    .string()
+    .min(1)
+    .refine(
+      isUsable,
+      "must be the path of a SQLite file, or postgres://user:password@host/database, with any of @/?#% in the password percent-encoded",
+    )
+    .transform((text) => (isPostgres(text) ? text : resolve(folder, text)));
+}
+
 function settings(folder: string) {
   return section({
     "cdn-id": written("a CDN provider ID such as AS64500:0", (text) => (/^[!-~]+$/.test(text) ? text : undefined)),
@@ -50,11 +65,7 @@ function settings(folder: string) {
       .optional(),
     "behind-tls-proxy": flag.default(false),
     "public-url": baseUrl("http", "https").optional(),
-    store: z
-      .string()
-      .refine((path) => !path.includes("://"), "must be the path of a SQLite file")
-      .pipe(pathFrom(folder))
-      .prefault("./coordinator.db"),
+    store: storeLocation(folder).prefault("./coordinator.db"),
     operator: section({ listen: listenAddress, token: acceptedTokens.optional() }).optional(),
     agents: section({
       ...AGENT_CREDENTIALS,

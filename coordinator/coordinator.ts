@@ -1,35 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { FastifyInstance } from "fastify";
+import { backoff } from "../shared/backoff.js";
 import type { ListenAddress } from "../shared/config/values.js";
-import { listen, stopListening } from "../shared/listen.js";
+import { messageOf } from "../shared/errors.js";
 import { createLog, type Log } from "../shared/log.js";
-import { Slots } from "../shared/slots.js";
-import { Teardown } from "../shared/teardown.js";
-import { renewCertificate } from "../shared/tls.js";
-import { hasEnded } from "../shared/trigger/trigger.js";
-import { Audit } from "./access/audit.js";
-import { Gate } from "./access/gate.js";
-import { capabilitiesRoute } from "./api/capabilities.js";
-import { addOpenApi } from "./api/openapi.js";
-import { Problem } from "./api/problem.js";
-import { Resources } from "./api/resources.js";
-import { createApp } from "./api/server.js";
-import { addUcdnRoutes } from "./api/ucdn.js";
-import { v1Routes } from "./api/v1.js";
-import { v2Routes } from "./api/v2.js";
-import { Waiting } from "./api/waiting.js";
-import { type CoordinatorConfig, listenerTls } from "./config.js";
-import { operatorRoutes } from "./console/api.js";
-import { pageRoutes } from "./console/assets.js";
-import { guardOperator } from "./console/guard.js";
-import { Fleet } from "./fleet/fleet.js";
-import { Gateway } from "./fleet/gateway.js";
-import { JobLog } from "./fleet/job-log.js";
-import { addMetrics } from "./metrics.js";
-import { prepareReload } from "./reload.js";
-import { Scheduler } from "./scheduler/scheduler.js";
-import { Store } from "./store/store.js";
-import { Tenants } from "./tenants.js";
+import type { CoordinatorConfig } from "./config.js";
+import { startService } from "./service.js";
 
 export interface Coordinator {
   /** The base URL of the listener for uCDNs and agents. */
@@ -45,105 +20,54 @@ export interface RunningCoordinator extends Coordinator {
   reload(config: CoordinatorConfig): Promise<void>;
 }
 
-/** Time for the answers that are ready to leave, before their connections are closed. */
-const LAST_ANSWERS_MS = 20;
-
-async function serve(app: FastifyInstance, address: ListenAddress, key: string, teardown: Teardown): Promise<string> {
-  await app.ready();
-  teardown.add(() => stopListening(app.server));
-  return listen(app.server, address, key);
+function bound(asked: ListenAddress, url: string): ListenAddress {
+  return { ...asked, port: asked.port || Number(new URL(url).port) };
 }
 
-export function runCoordinator(config: CoordinatorConfig): Promise<RunningCoordinator> {
+/**
+ * A coordinator that the others have gone on without, or whose store has been restored under it, can trust nothing that
+ * it holds in memory. So it is closed, and started anew on the same addresses.
+ */
+export async function runCoordinator(config: CoordinatorConfig): Promise<RunningCoordinator> {
   const log = createLog(config["log-level"] ?? "warn", { cdn: config["cdn-id"] });
-  return Teardown.guard(async (teardown) => {
-    const audit = new Audit(log);
-    audit.open(config["audit-log"]);
-    teardown.add(() => audit.open(undefined));
-    const store = await Store.open(config.store);
-    teardown.add(() => store.close());
-    store.on("trigger", ({ id, tenant, action, state, totals, dryRun }, before) => {
-      if (hasEnded(state) && state !== before?.state)
-        log.info({ trigger: id, tenant, action, dryRun: dryRun && true, state, ...totals }, "a trigger has ended");
-    });
+  let service = await startService(config, { api: config.listen, operator: config.operator?.listen }, log);
+  const { url, operatorUrl } = service;
+  const addresses = {
+    api: bound(config.listen, url),
+    operator: operatorUrl ? config.operator && bound(config.operator.listen, operatorUrl) : undefined,
+  };
+  const closing = new AbortController();
+  let restarted: Promise<void> = Promise.resolve();
 
-    const tenants = new Tenants(config, store, log);
-    teardown.add(() => tenants.close());
-    await tenants.start();
-    const fetchesOf = (tenant: string) =>
-      config.tenants.find(({ name }) => name === tenant)?.["preposition-concurrency"] ?? 1;
-    const fleet = new Fleet(
-      store,
-      await JobLog.open(store),
-      { graceMs: config.agents.grace, delivery: tenants.delivery(), fetchesOf },
-      log,
-    );
-    tenants.on("change", () => fleet.deliver(tenants.delivery()));
-    fleet.deliver(tenants.delivery());
-    const downstreamOf = (tenant: string) => config.tenants.find(({ name }) => name === tenant)?.downstream ?? [];
-    const scheduler = new Scheduler(config, store, tenants, fleet, downstreamOf, log);
-    teardown.add(() => scheduler.close());
-    teardown.add(() => fleet.close());
-    await fleet.start(scheduler);
-    await scheduler.resume();
-
-    const gate = new Gate(config);
-    const app = createApp(config.limits, listenerTls(config), log);
-    const operatorTls = () => {
-      const tls = listenerTls(config);
-      // A browser would ask its user to pick a certificate.
-      return tls && { ...tls, "client-ca": undefined };
-    };
-    const operator = config.operator && createApp(config.limits, operatorTls(), log);
-    if (operator) {
-      guardOperator(operator, gate);
-      addMetrics({ operator, api: app }, { store, roster: fleet.roster, tenants });
-      operatorRoutes(operator, { store, roster: fleet.roster, tenants, scheduler, audit });
-      await pageRoutes(operator);
+  async function restart(): Promise<void> {
+    log.warn("this coordinator has lost its place in the store, and starts anew");
+    await service.close().catch(() => {});
+    for (let failures = 0; !closing.signal.aborted; failures++) {
+      try {
+        service = await startService(config, addresses, log);
+        return watch();
+      } catch (error) {
+        log.error({ cause: messageOf(error) }, "it cannot start; trying again");
+        await sleep(backoff(failures, 200, 2000), undefined, { signal: closing.signal }).catch(() => {});
+      }
     }
-    const operatorUrl =
-      operator && config.operator && (await serve(operator, config.operator.listen, "operator.listen", teardown));
-
-    app.server.prependListener("secureConnection", (socket) => gate.certificates.greet(socket));
-    const waiting = new Waiting(store);
-    const services = { scheduler, resources: new Resources(config, store, waiting) };
-    const routes = [...v2Routes(services), ...v1Routes(services), capabilitiesRoute(services.resources, fleet.roster)];
-    addUcdnRoutes(app, { gate, tenants, audit }, routes);
-    addOpenApi(app, services.resources, routes);
-    app.get("/health", async () => {
-      if (!(await store.isWritable())) throw new Problem(503, "the store cannot be written");
-      return { status: "ok" };
+  }
+  function watch(): void {
+    void service.deposed.then(() => {
+      if (!closing.signal.aborted) restarted = restart();
     });
-    const gateway = new Gateway(app.server, gate, fleet, log);
-    const url = await serve(app, config.listen, "listen", teardown);
-    teardown.add(async () => {
-      // The fleet is closed first, so that the nodes stay on record as connected, and are waited for after a restart.
-      fleet.close();
-      gateway.close();
-      waiting.close();
-      await sleep(LAST_ANSWERS_MS);
-    });
+  }
+  watch();
 
-    const reloads = new Slots(1);
-    let isClosing = false;
-    const reload = async (next: CoordinatorConfig) => {
-      if (isClosing) throw new Error("the coordinator is stopping");
-      const adopt = prepareReload(config, next, log);
-      audit.open(next["audit-log"]);
-      adopt();
-      renewCertificate(app.server, listenerTls(config));
-      if (operator) renewCertificate(operator.server, operatorTls());
-      gate.reload();
-      await gateway.recheck();
-      await tenants.reload();
-      audit.record({ event: "reload", by: "operator" });
-    };
-    teardown.add(() => {
-      isClosing = true;
-      return reloads.run(async () => {});
-    });
-
-    log.info({ url, operatorUrl }, "started");
-    return { url, operatorUrl, log, reload: (next) => reloads.run(() => reload(next)), close: () => teardown.run() };
-  });
+  return {
+    url,
+    operatorUrl,
+    log,
+    reload: (next) => restarted.then(() => service.reload(next)),
+    async close() {
+      closing.abort();
+      await restarted;
+      await service.close();
+    },
+  };
 }

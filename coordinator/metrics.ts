@@ -3,7 +3,7 @@ import type { FastifyInstance } from "fastify";
 import { Counter, Histogram, type Registry } from "prom-client";
 import { addGauge, createRegistry, DURATIONS } from "../shared/metrics.js";
 import { ACTIONS, hasEnded } from "../shared/trigger/trigger.js";
-import type { Member, Roster } from "./fleet/roster.js";
+import { isConnected, jobsOwed, type Member, type Roster, statusOf } from "./fleet/roster.js";
 import type { Store } from "./store/store.js";
 import type { Tenant } from "./tenant.js";
 import type { Tenants } from "./tenants.js";
@@ -51,9 +51,10 @@ function countTriggers(registry: Registry, store: Store, tenants: Tenants): void
   });
 }
 
-function stateOf({ session }: Member): string {
-  if (!session) return "disconnected";
-  return session.status && !session.status.unready ? "ready" : "unready";
+function stateOf(member: Member): string {
+  const status = statusOf(member);
+  if (!isConnected(member)) return "disconnected";
+  return status && !status.unready ? "ready" : "unready";
 }
 
 function addGauges(registry: Registry, store: Store, roster: Roster, tenants: Tenants): void {
@@ -64,7 +65,7 @@ function addGauges(registry: Registry, store: Store, roster: Roster, tenants: Te
       ),
     );
   byTenant("cit_unfinished_triggers", "Triggers that are pending, active or cancelling.", ({ name }) =>
-    store.read.collections.storedUnfinished(name),
+    store.read.collections.storedUnfinished(name).catch(() => Number.NaN),
   );
   byTenant(
     "cit_metadata_errors",
@@ -83,10 +84,15 @@ function addGauges(registry: Registry, store: Store, roster: Roster, tenants: Te
   addGauge(
     registry,
     { name: "cit_most_jobs_owed", help: "Unreported jobs of the connected node that has the most." },
-    () => [...roster.sessions()].reduce((most, { outbox }) => Math.max(most, outbox.size), 0),
+    () => [...roster.members.values()].reduce((most, member) => Math.max(most, jobsOwed(member) ?? 0), 0),
   );
   addGauge(registry, { name: "cit_store_writable", help: "1 while triggers can be accepted." }, async () =>
     Number(await store.isWritable()),
+  );
+  addGauge(
+    registry,
+    { name: "cit_coordinators", help: "Coordinators that are running on this store." },
+    () => store.coordinators.length,
   );
   const expiry = {
     name: "cit_certificate_expiry_timestamp_seconds",
@@ -117,5 +123,9 @@ export function addMetrics(
     answers.inc({ code: statusCode });
     done();
   });
-  operator.get("/metrics", async (_, reply) => reply.type(registry.contentType).send(await registry.metrics()));
+  operator.get("/metrics", async (_, reply) => {
+    // An outage of the store is among the things that they show.
+    await store.catchUp().catch(() => {});
+    return reply.type(registry.contentType).send(await registry.metrics());
+  });
 }

@@ -10,11 +10,11 @@ import type { TriggerError } from "../shared/trigger/error.js";
 import type { Action } from "../shared/trigger/trigger.js";
 import type { CoordinatorConfig } from "./config.js";
 import { Catalogue } from "./metadata/catalogue.js";
+import { settleClaims } from "./metadata/claims.js";
 import { MetadataFetcher } from "./metadata/fetcher.js";
-import { allot } from "./metadata/ownership.js";
 import type { HostIndexSettings } from "./metadata/settings.js";
 import type { Tree } from "./metadata/tree.js";
-import { invalidateHosts } from "./scheduler/unasked.js";
+import { StoreUnavailable } from "./store/connection.js";
 import type { Store } from "./store/store.js";
 import { type Tenant, tenantOf } from "./tenant.js";
 
@@ -22,6 +22,7 @@ export type Fault = Pick<TriggerError, "code" | "cause">;
 
 /** How long a start, or a trigger, waits for metadata that is being revalidated. */
 const PATIENCE_MS = 2000;
+const RETRY_MS = 500;
 
 const UNREAD: Tree = { hosts: new Map(), incomplete: "the HostIndex is still being read", faults: [] };
 
@@ -31,12 +32,15 @@ async function within(ms: number, work: Promise<unknown>): Promise<void> {
 }
 
 /** The tenants, and whose each host is. It emits `change` when the nodes have to be told something new. */
-export class Tenants extends EventEmitter<{ change: [] }> {
+export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
   #tenants = new Map<string, { tenant: Tenant; tree: Tree | undefined }>();
   #owners = new Map<string, string>();
   #catalogues = new Map<string, Catalogue>();
   readonly #turns = new Slots(1);
+  /** The changes of metadata by other coordinators that are not in force here yet. */
+  readonly #following = new Set<Promise<void>>();
   #started = false;
+  #closed = false;
 
   constructor(
     readonly config: CoordinatorConfig,
@@ -47,8 +51,25 @@ export class Tenants extends EventEmitter<{ change: [] }> {
   }
 
   async start(): Promise<void> {
-    this.#owners = await this.store.read.metadata.claims();
+    this.store.on("metadata", (tenant, urls) => {
+      if (this.store.isOwnEvent) return;
+      const followed = this.#follow(tenant, urls).then(() => {
+        this.#following.delete(followed);
+        this.emit("caught-up");
+      });
+      this.#following.add(followed);
+    });
     await this.reload();
+  }
+
+  get isBehind(): boolean {
+    return this.#following.size > 0;
+  }
+
+  /** Resolves once what the other coordinators have done so far is known here, and their metadata is in force. */
+  async catchUp(): Promise<void> {
+    await this.store.catchUp();
+    await Promise.all(this.#following);
   }
 
   /** Takes up the tenants of the configuration as it is now. */
@@ -71,6 +92,7 @@ export class Tenants extends EventEmitter<{ change: [] }> {
   }
 
   async close(): Promise<void> {
+    this.#closed = true;
     await Promise.all([...this.#catalogues.values()].map((catalogue) => catalogue.close()));
   }
 
@@ -100,6 +122,7 @@ export class Tenants extends EventEmitter<{ change: [] }> {
    */
   async current(tenant: Tenant, dependent: boolean): Promise<Tenant> {
     const catalogue = this.#catalogues.get(tenant.name);
+    if (catalogue) await this.catchUp();
     const failing = Boolean(catalogue?.tree?.faults.length);
     const refreshed = dependent || !failing ? catalogue?.refreshIfDue(failing) : undefined;
     if (refreshed) await within(PATIENCE_MS + (dependent ? this.config.metadata.timeout : 0), refreshed);
@@ -148,8 +171,22 @@ export class Tenants extends EventEmitter<{ change: [] }> {
   async #open(tenant: Catalogue["tenant"], index: HostIndexSettings): Promise<Catalogue> {
     const fetcher = new MetadataFetcher(index, this.config.metadata, () => this.config["allow-private-origins"]);
     const catalogue = new Catalogue(tenant, fetcher, this.store, () => this.#allot(), this.log);
+    // Changes that other coordinators make from here on must reach it.
+    this.#catalogues.set(tenant.name, catalogue);
     await catalogue.open();
     return catalogue;
+  }
+
+  async #follow(tenant: string, urls: string[]): Promise<void> {
+    while (!this.#closed) {
+      try {
+        return await this.#catalogues.get(tenant)?.follow(urls);
+      } catch (err) {
+        if (!(err instanceof StoreUnavailable))
+          this.log.error({ tenant, err }, "metadata cannot be brought up to date");
+        await sleep(RETRY_MS);
+      }
+    }
   }
 
   #allot(): Promise<void> {
@@ -162,15 +199,7 @@ export class Tenants extends EventEmitter<{ change: [] }> {
       const claimants = configured.map(({ settings: { name, hosts }, tree }) => {
         return { name, configured: hosts, indexed: tree && [...tree.hosts.keys()], incomplete: !!tree?.incomplete };
       });
-      const grants = allot(claimants, this.#owners);
-      const owners = new Map([...grants].flatMap(([name, { hosts }]) => hosts.map((host) => [host, name] as const)));
-      const given = [...this.#owners].flatMap(([host, owner]) => (owners.get(host) === owner ? [] : host));
-      if (!isDeepStrictEqual(owners, this.#owners)) {
-        await this.store.write(async (tx) => {
-          await tx.metadata.replaceClaims(owners);
-          if (given.length > 0) await invalidateHosts(tx, given);
-        });
-      }
+      const { grants, owners } = await settleClaims(this.store, claimants);
 
       const tenants = configured.map(({ settings, tree }) => {
         const grant = grants.get(settings.name) ?? { hosts: [], refused: [] };

@@ -130,6 +130,10 @@ export class Ledger {
     this.#remember({ delivery });
   }
 
+  renameLog(log: string): void {
+    this.#remember({ log });
+  }
+
   resetDone(): void {
     this.#remember({ reset: undefined });
   }

@@ -110,6 +110,7 @@ const methods = {
     return ledger.adopt(welcome);
   },
   deliver: (delivery: Delivery) => ledger.deliver(delivery),
+  renameLog: (log: string) => ledger.renameLog(log),
   resetDone: () => ledger.resetDone(),
   forgetThrough: (position: number) => ledger.forgetThrough(position),
 

@@ -114,6 +114,8 @@ export class Follower implements Peer {
         return this.#take(this.#withinTenant(message), send);
       case "delivery":
         return this.#deliver(message);
+      case "log":
+        return this.index.thread.call("renameLog", message.log);
       case "caught-up":
         this.#caughtUp = true;
         return this.#sendStatus();

@@ -73,7 +73,8 @@ function capabilities(base: string): [string, Record<string, unknown>][] {
 }
 
 export function capabilitiesRoute(resources: Resources, roster: Roster): Route {
-  function handle(call: Call) {
+  async function handle(call: Call) {
+    await resources.store.catchUp();
     const footprints = footprintsOf([...roster.members.values()].map(({ record }) => record.location));
     const advertisement: z.infer<typeof Advertisement> = {
       capabilities: capabilities(resources.base(call)).map(([type, value]) => ({

@@ -40,7 +40,7 @@ export function wantsExtended({ request }: Call): boolean {
 /** Reads triggers and collections, and answers with them, whichever edition asks. */
 export class Resources {
   readonly turns = new Turns();
-  readonly validators = new Validators();
+  readonly validators: Validators;
   /** When whatever comes from the configuration may last have changed. */
   readonly startedAt = Date.now();
 
@@ -49,6 +49,7 @@ export class Resources {
     readonly store: Store,
     readonly waiting: Waiting,
   ) {
+    this.validators = new Validators(store.isShared);
     store.on("trigger", (trigger) => {
       for (const extended of trigger.deleted ? [false, true] : [])
         this.validators.forget(versionOf(trigger, extended).resource);

@@ -6,6 +6,7 @@ import { createServer, type ServerTls } from "../../shared/tls.js";
 import { KeysUnavailable } from "../access/jwt.js";
 import { type Limits, overLimit, USE_LISTS } from "../limits.js";
 import { Denial } from "../scheduler/denial.js";
+import { StoreUnavailable } from "../store/connection.js";
 import { Problem, sendProblem, writeProblem } from "./problem.js";
 
 const DENIALS: Record<Denial["kind"], number> = {
@@ -76,6 +77,11 @@ export function createApp(limits: Limits, tls: ServerTls | undefined, log: Log):
         reply,
         new Problem(503, "the keys that the JWT must be checked against cannot be fetched", later),
       );
+    }
+    if (error instanceof StoreUnavailable) {
+      const advice =
+        "A change may have been made even so; send the request again, with its Idempotency-Key if it had one";
+      return sendProblem(reply, new Problem(503, `the store cannot be reached at the moment. ${advice}`, later));
     }
     const status = error.statusCode ?? 500;
     if (status === 413)

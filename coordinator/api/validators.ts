@@ -31,14 +31,19 @@ export class Validators {
   #forgotten = second(Date.now());
   #rotatedAt = this.#forgotten;
 
+  /** With `isShared`, other coordinators may have given out any version. */
+  constructor(readonly isShared: boolean) {}
+
   /** Sets the headers, and says whether the request's conditions call for a 304. */
   apply(request: FastifyRequest, reply: FastifyReply, { resource, tag, mtime, maxAge }: Version): boolean {
     const [now, changed] = [second(Date.now()), second(mtime)];
     const given = this.#given.get(resource) ?? this.#givenBefore.get(resource);
-    const doubtful = mtime > 0 && (changed < this.#forgotten || (given?.second === changed && given.tag !== tag));
+    const doubtful =
+      mtime > 0 && (this.isShared || changed < this.#forgotten || (given?.second === changed && given.tag !== tag));
     const trusted = doubtful ? changed + 1 : changed;
     const date = Math.min(trusted, now);
-    if (date === now) this.#remember(resource, now, given?.second === now && given.tag !== tag ? undefined : tag);
+    if (date === now && !this.isShared)
+      this.#remember(resource, now, given?.second === now && given.tag !== tag ? undefined : tag);
 
     reply.headers({
       etag: `"${tag}"`,

@@ -5,7 +5,8 @@ import type { Cascaded } from "../../shared/trigger/cascaded.js";
 import { removes } from "../../shared/trigger/dry-run.js";
 import type { Roster } from "../fleet/roster.js";
 import type { Forward } from "../store/forwards.js";
-import type { Store, Tables } from "../store/store.js";
+import type { Store } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import { Errand, type ErrandContext } from "./errand.js";
 import { Link } from "./link.js";
@@ -30,6 +31,7 @@ export class Cascade {
   readonly #errands = new Map<string, { errand: Errand; done: Promise<void> }>();
   /** By tenant and dCDN: the purges and invalidations that are still on their way. */
   readonly #undelivered = new Map<string, Set<Promise<void>>>();
+  #isDriving = false;
   #closed = false;
 
   constructor(readonly parts: CascadeParts) {
@@ -53,9 +55,17 @@ export class Cascade {
     });
   }
 
-  /** Takes up the forwards that the last run left open. */
-  async resume(): Promise<void> {
-    for (const forward of await this.parts.store.read.forwards.open()) this.#attend(forward);
+  /** The longest-running coordinator drives all forwards, so that they keep their order and each dCDN's limits. */
+  async takeOver(): Promise<void> {
+    const { store } = this.parts;
+    if (this.#isDriving || store.coordinators[0] !== store.self) return;
+    await store.snapshot(
+      (tx) => tx.forwards.open(),
+      (open) => {
+        this.#isDriving = true;
+        for (const forward of open) this.#attend(forward);
+      },
+    );
   }
 
   /**
@@ -102,7 +112,7 @@ export class Cascade {
     const name = `${forward.trigger} ${forward.dcdn}`;
     const running = this.#errands.get(name);
     running?.errand.wake();
-    if (running || this.#closed) return;
+    if (running || this.#closed || !this.#isDriving) return;
 
     // A preposition must not overtake an earlier purge, which would then remove what it has fetched.
     const route = `${forward.tenant} ${forward.dcdn}`;

@@ -7,7 +7,7 @@ import { type EditionName, Inexpressible } from "../../shared/dialects/outgoing.
 import { toPortable } from "../../shared/dialects/portable.js";
 import type { Order } from "../../shared/trigger/cascaded.js";
 import type { Forward, ForwardKey, Passage } from "../store/forwards.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Link } from "./link.js";
 import { passageOf, Relay } from "./outcome.js";
 import type { News } from "./record.js";

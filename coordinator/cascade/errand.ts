@@ -6,6 +6,7 @@ import { shown } from "../../shared/client/transport.js";
 import { messageOf } from "../../shared/errors.js";
 import type { Log } from "../../shared/log.js";
 import { hasClosed } from "../../shared/policy/time.js";
+import { StoreUnavailable } from "../store/connection.js";
 import { type Forward, isOpen, isOwed, type Passage } from "../store/forwards.js";
 import { Courier, type Surroundings } from "./courier.js";
 import type { Link } from "./link.js";
@@ -66,7 +67,8 @@ export class Errand {
         pauseMs = await this.#attempt(forward, signal);
       } catch (err) {
         if (signal.aborted) continue;
-        this.context.log.error({ ...this.#about(), err }, "a forward cannot be brought up to date");
+        if (!(err instanceof StoreUnavailable))
+          this.context.log.error({ ...this.#about(), err }, "a forward cannot be brought up to date");
         pauseMs = STORE_PAUSE_MS;
       }
       if (pauseMs > 0) await sleep(pauseMs, undefined, { signal }).catch(() => {});
@@ -88,6 +90,7 @@ export class Errand {
       return pauseMs;
     } catch (error) {
       if (this.#closed.signal.aborted || error === woken.reason) return 0;
+      if (error instanceof StoreUnavailable) throw error;
       return this.#failed(forward, link, error);
     }
   }

@@ -3,7 +3,7 @@ import { formatUrl } from "../../shared/match/url.js";
 import { type Cascaded, NO_COUNTS, plus } from "../../shared/trigger/cascaded.js";
 import { withSample } from "../../shared/trigger/dry-run.js";
 import type { ForwardKey, Passage } from "../store/forwards.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Relayed } from "./outcome.js";
 
 /** What has been learnt of a forward. */

@@ -26,6 +26,9 @@ interface Services {
 const ActivityQuery = z.object({ range: z.enum(RANGES).default("1h") });
 
 export function operatorRoutes(app: FastifyInstance, { store, roster, tenants, scheduler, audit }: Services): void {
+  app.addHook("preHandler", async ({ routeOptions }) => {
+    if (routeOptions.url?.startsWith("/api/")) await tenants.catchUp();
+  });
   nodeRoutes(app, roster);
   triggerRoutes(app, store, roster, tenants);
 

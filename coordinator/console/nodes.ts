@@ -1,21 +1,22 @@
 import type { FastifyInstance } from "fastify";
 import { z } from "zod";
-import type { Member, Roster } from "../fleet/roster.js";
+import { isConnected, jobsOwed, type Member, type Roster, statusOf } from "../fleet/roster.js";
 import type { FleetAnswer, NodeAnswer, NodesAnswer, Share } from "./answers.js";
 import { NodePage, pageOf, queryOf } from "./query.js";
 
 const NodeQuery = NodePage.extend({ search: z.string().trim().toLowerCase().default("") });
 
-function whyUnready({ session }: Member): string | undefined {
-  return session ? (session.status ? session.status.unready : "connecting") : "not connected";
+function whyUnready(member: Member): string | undefined {
+  const status = statusOf(member);
+  return status ? status.unready : isConnected(member) ? "connecting" : "not connected";
 }
 
 function showNode(member: Member): NodeAnswer {
-  const { record, session } = member;
+  const [{ record }, connected] = [member, isConnected(member)];
   const reason = whyUnready(member);
   return {
     "node-id": record.id,
-    connected: session !== undefined,
+    connected,
     ready: reason === undefined,
     reason,
     location: record.location,
@@ -23,8 +24,8 @@ function showNode(member: Member): NodeAnswer {
     cache: record.cache,
     "objects-count": record.objects,
     "objects-size": record.bytes,
-    "jobs-owed": session?.outbox.size,
-    "last-seen": Math.floor((session ? Date.now() : record.lastSeen) / 1000),
+    "jobs-owed": jobsOwed(member),
+    "last-seen": Math.floor((connected ? Date.now() : record.lastSeen) / 1000),
   };
 }
 
@@ -61,7 +62,7 @@ export function nodeRoutes(app: FastifyInstance, roster: Roster): void {
     const records = members.map(({ record }) => record);
     return {
       nodes: members.length,
-      connected: members.filter(({ session }) => session).length,
+      connected: members.filter(isConnected).length,
       ready: members.filter((member) => whyUnready(member) === undefined).length,
       "objects-count": records.reduce((sum, { objects }) => sum + objects, 0),
       "objects-size": records.reduce((sum, { bytes }) => sum + bytes, 0),

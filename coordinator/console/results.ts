@@ -1,6 +1,6 @@
 import type { z } from "zod";
 import { hasEnded } from "../../shared/trigger/trigger.js";
-import type { Member, Roster } from "../fleet/roster.js";
+import { isConnected, type Member, type Roster, stuckOn } from "../fleet/roster.js";
 import { emptyResult, type Result } from "../store/results.js";
 import type { Store } from "../store/store.js";
 import type { Trigger } from "../store/trigger.js";
@@ -21,13 +21,13 @@ function stateOf(trigger: Trigger, result: Result, member: Member | undefined): 
   // Only retiring a node lets it off an ended trigger, and that holds even if it has come back since.
   if (!member || (hasEnded(trigger.state) && !result.behind)) return "retired";
   if (trigger.state === "pending") return "pending";
-  if (member.session?.stuckOn(trigger.tenant)) return "failed";
-  return member.session ? "active" : "pending";
+  if (stuckOn(member, trigger.tenant)) return "failed";
+  return isConnected(member) ? "active" : "pending";
 }
 
 function showResult(trigger: Trigger, result: Result, member: Member | undefined): ResultAnswer {
   const state = stateOf(trigger, result, member);
-  const error = result.fault ?? (state === "failed" ? member?.session?.stuckOn(trigger.tenant) : undefined);
+  const error = result.fault ?? (state === "failed" ? member && stuckOn(member, trigger.tenant) : undefined);
   return {
     "node-id": result.node,
     state,

@@ -1,4 +1,5 @@
 import type { Writable } from "node:stream";
+import { isDeepStrictEqual } from "node:util";
 import type { WebSocket } from "ws";
 import { messageOf } from "../../shared/errors.js";
 import {
@@ -14,14 +15,18 @@ import {
 } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
 import type { JobHead } from "../store/jobs.js";
-import type { NodeRecord } from "../store/nodes.js";
-import type { Store, Tables } from "../store/store.js";
+import type { NodeNews } from "../store/nodes.js";
+import type { Store } from "../store/store.js";
 import { enrol } from "./enrolment.js";
-import type { JobLog } from "./job-log.js";
-import { Allowance } from "./leases.js";
+import { JobLog } from "./job-log.js";
+import { type Leases, leasesInMemory } from "./leases.js";
+import { PresenceWriter } from "./presence.js";
+import { RemoteProgress } from "./remote-progress.js";
+import { Reports } from "./reports.js";
 import { releaseRetired } from "./retirement.js";
 import { Roster } from "./roster.js";
 import { Session } from "./session.js";
+import { SharedLeases } from "./shared-leases.js";
 import { checkReport, type NodeReport } from "./tally.js";
 
 export interface FleetListener {
@@ -31,111 +36,136 @@ export interface FleetListener {
   attendanceChanged(): void;
 }
 
+export interface FleetSettings {
+  graceMs: number;
+  delivery: Delivery;
+  fetchesOf(tenant: string): number;
+  /** Whether `deliver` is still to be called for a change of metadata that jobs in the log may depend on. */
+  awaitsMetadata(): boolean;
+}
+
 /** However short the grace, a link may be silent for this long. */
 const SHORTEST_SILENCE_MS = 3000;
 const LONGEST_HEARTBEAT_MS = 15_000;
-const GATHER_MS = 10;
 
-/** The connected agents: it sends them the log, and passes on their reports. */
+/** The agents that are connected here: it sends them the log, and passes on their reports. */
 export class Fleet {
-  readonly roster = new Roster(() => this.#attendanceChanged());
+  readonly roster: Roster;
+  readonly #jobs: JobLog;
+  readonly #presence: PresenceWriter;
+  readonly #reports: Reports;
+  readonly #leases: Leases;
+  readonly #elsewhere: RemoteProgress;
+  /** By node: its latest connection, from its hello on. The roster has it only once it is in the store. */
+  readonly #sessions = new Map<string, Session>();
   readonly #heartbeatMs: number;
   #listener: FleetListener | undefined;
   #heartbeat: NodeJS.Timeout | undefined;
-  #reports: (NodeReport & { session: Session })[] = [];
-  readonly #allowances = new Map<string, Allowance>();
-  #looking: NodeJS.Immediate | undefined;
-  #gathering: NodeJS.Timeout | undefined;
   #pumpDue = false;
 
   constructor(
     readonly store: Store,
-    readonly jobs: JobLog,
-    readonly settings: { graceMs: number; delivery: Delivery; fetchesOf(tenant: string): number },
+    readonly settings: FleetSettings,
     readonly log: Log,
   ) {
     const silence = Math.max(settings.graceMs, SHORTEST_SILENCE_MS);
     this.#heartbeatMs = Math.min(silence / (SILENT_HEARTBEATS + 1), LONGEST_HEARTBEAT_MS);
+    this.roster = new Roster(store.self, settings.graceMs, (node) => {
+      this.#presence.went(node);
+      this.#attendanceChanged();
+    });
+    this.#jobs = new JobLog(store);
+    this.#presence = new PresenceWriter(store, this.roster, log);
+    this.#elsewhere = new RemoteProgress(store, () => this.pumpSoon());
+    const onCounted = ({ record }: Session) => {
+      this.#presence.figuresChanged(record.id);
+      this.pumpSoon();
+    };
+    this.#reports = new Reports(this.roster, (reports) => this.#listener?.reported(reports), onCounted);
+    const allowances = { fetchesOf: settings.fetchesOf, nodes: () => this.roster.members.size };
+    this.#leases = store.isShared ? new SharedLeases(store, allowances) : leasesInMemory(allowances);
   }
 
   async start(listener: FleetListener): Promise<void> {
+    await this.store.snapshot(
+      async ({ jobs, nodes }) => ({
+        epoch: await jobs.beginEpoch(),
+        head: await jobs.head(),
+        nodes: await nodes.all(),
+      }),
+      ({ epoch, head, nodes }) => {
+        Object.assign(this.#jobs, { epoch, head });
+        for (const { record, presence, expected } of nodes) {
+          const isThere = this.store.coordinators.includes(presence?.coordinator ?? "");
+          this.roster.update(
+            isThere ? { record, presence } : { record, graceMs: expected ? this.settings.graceMs : 0 },
+          );
+        }
+        this.#follow();
+      },
+    );
     await releaseRetired(this.store);
-    // Nodes that were connected when the coordinator stopped have just dropped, as far as anyone can tell.
-    for (const { record, connected } of await this.store.read.nodes.all()) {
-      this.roster.left(record, connected ? this.settings.graceMs : 0);
-    }
     this.#listener = listener;
-    this.store.on("job", (job, message) => {
-      this.jobs.appended(job, message);
-      for (const session of this.roster.sessions()) session.appended(job);
-      this.#pumpSoon();
-    });
     this.#heartbeat = setInterval(() => {
-      for (const session of this.roster.sessions()) session.beat();
-      this.jobs.trim();
+      for (const session of this.#sessions.values()) session.beat();
+      this.#jobs.trim();
+      this.#elsewhere.forget();
+      if (this.store.isShared) this.pumpSoon();
     }, this.#heartbeatMs);
   }
 
-  close(): void {
+  async close(): Promise<void> {
     this.#listener = undefined;
     clearInterval(this.#heartbeat);
-    this.roster.close();
+    await Promise.all([this.#presence.close(), this.#leases.close?.()]);
   }
 
-  /** Stops a trigger's jobs everywhere. */
+  /** Stops a trigger's jobs on the nodes that are connected here. */
   withdraw(trigger: { seq: number; id: string }): void {
     for (const session of this.roster.sessions()) session.withdraw(trigger.seq, trigger.id);
-    this.#pumpSoon();
+    this.pumpSoon();
   }
 
-  /** The nodes get the change ahead of any job that is appended from now on. */
+  /** The nodes get the change ahead of any job that is sent from now on. */
   deliver(delivery: Delivery): void {
     const known = new Set(this.settings.delivery.tenants);
     this.settings.delivery = delivery;
     const kept = delivery.tenants.filter((tenant) => known.has(tenant)).map(({ name }) => name);
     const tenants = delivery.tenants.filter((tenant) => !known.has(tenant));
-    const message = Buffer.from(
-      JSON.stringify({ type: "delivery", ...delivery, tenants, kept } satisfies CoordinatorMessage),
-    );
-    for (const session of this.roster.sessions()) session.deliver(message);
+    this.#broadcast({ type: "delivery", ...delivery, tenants, kept });
   }
 
   /** Takes on an agent that has said hello. Gives the handler of its further messages, unless it is refused. */
   join(socket: WebSocket, wire: Writable, hello: Hello): ((message: AgentMessage) => void) | undefined {
     const { node: id, instance, location, timeZone, tier, cache } = hello;
-    const member = this.roster.members.get(id);
-    if (member?.session && member.session.hello.run !== hello.run) {
-      this.log.warn({ node: id }, "refused a second agent with this node-id");
-      socket.close(REFUSED, "another agent with this node-id is connected");
-      return undefined;
-    }
-    member?.session?.socket.terminate();
+    const earlier = this.#sessions.get(id);
+    if (earlier && earlier.hello.run !== hello.run) return this.#refuseSecond(socket, id);
+    earlier?.socket.terminate();
 
-    const record: NodeRecord = {
-      objects: 0,
-      bytes: 0,
-      ...member?.record,
-      id,
-      instance,
-      location,
-      timeZone,
-      tier,
-      cache,
-      lastSeen: Date.now(),
-    };
-    const mayGo = (job: JobHead) => this.roster.lowerTiersHaveDone(job, tier);
-    const session = new Session(socket, wire, hello, this.jobs, mayGo, this.log);
-    this.roster.arrived(record, session);
+    const { objects = 0, bytes = 0, tenants } = this.roster.members.get(id)?.record ?? {};
+    const record = { id, instance, location, timeZone, tier, cache, objects, bytes, tenants, lastSeen: Date.now() };
+    const mayGo = (job: JobHead) =>
+      !this.settings.awaitsMetadata() &&
+      this.roster.lowerTiersHaveDone(job, tier, (node) => this.#elsewhere.owes(node, job));
+    const session = new Session(socket, wire, hello, record, this.#jobs, mayGo, this.log);
+    this.#sessions.set(id, session);
     socket.on("pong", () => session.heard());
-    socket.on("close", () => this.#left(record, session));
+    socket.on("close", () => this.#left(session));
 
     let reset: string | undefined;
     const welcome = async () => {
-      reset = await this.store.write((tx) => enrol(tx, hello, record, this.roster.absent()));
+      const { store } = this;
+      const outcome = await store.write((tx) => {
+        const coordinators = store.coordinators.filter((one) => one !== store.self);
+        const others = { coordinators, absentNodes: () => this.roster.absent() };
+        return enrol(tx, hello, { record, presence: session.presence(store.self) }, others);
+      });
+      if (outcome === "taken") return this.#refuseSecond(socket, id);
+      reset = outcome.reset;
       await session.welcome(() => ({
         type: "welcome",
         protocol: PROTOCOL_VERSION,
-        log: this.jobs.epoch,
+        log: this.#jobs.epoch,
         reset,
         delivery: this.settings.delivery,
         graceMs: this.settings.graceMs,
@@ -149,86 +179,21 @@ export class Fleet {
     return (message) => {
       session.heard();
       if (message.type === "report") this.#reported(session, message);
-      if (message.type === "lease")
-        session.lease(message.position, message.fetches, (tenant) => this.#allowanceOf(tenant));
+      if (message.type === "lease") session.lease(message.position, message.fetches, this.#leases);
       if (message.type === "waiting") {
         session.outbox.park(message.position);
+        this.#presence.changed(id);
         this.#attendanceChanged();
       }
       if (message.type !== "status") return;
-      if (reset && !session.status) this.#save((tx) => tx.nodes.setReset(id, null));
-      this.#statusChanged(record, session, message);
+      // If that cannot be stored, the node is only reset once more.
+      if (reset && !session.status) this.store.write((tx) => tx.nodes.setReset(id, null)).catch(() => {});
+      this.#statusChanged(session, message);
     };
   }
 
-  #allowanceOf(tenant: string): Allowance {
-    const [known, size] = [this.#allowances.get(tenant), this.settings.fetchesOf(tenant)];
-    const allowance = known?.size === size ? known : new Allowance(size, () => this.roster.members.size);
-    this.#allowances.set(tenant, allowance);
-    return allowance;
-  }
-
-  #statusChanged(record: NodeRecord, session: Session, status: Status): void {
-    const wasStuck = JSON.stringify(session.status?.stuck ?? []);
-    session.status = status;
-    Object.assign(record, { objects: status.objects, bytes: status.bytes, tenants: status.tenants });
-    if (JSON.stringify(status.stuck) !== wasStuck) this.#attendanceChanged();
-  }
-
-  #left(record: NodeRecord, session: Session): void {
-    session.endLease();
-    if (!this.#listener || this.roster.members.get(record.id)?.session !== session) return;
-    const silentFor = performance.now() - session.lastHeard;
-    record.lastSeen = Math.round(Date.now() - silentFor);
-    this.roster.left(record, this.settings.graceMs - (session.wentSilent ? silentFor : 0));
-    this.#save((tx) => tx.nodes.save(record, false));
-    this.log.info({ node: record.id }, "a node has disconnected");
-    this.#attendanceChanged();
-  }
-
-  #reported(session: Session, report: Report): void {
-    const sent = session.outbox.sentJob(report.position);
-    if (sent) checkReport(sent, report);
-    const job = session.outbox.reported(report.position);
-    if (!job) throw new Error(`it reported job ${report.position} out of turn`);
-    session.endLease(report.position);
-    this.#reports.push({ node: session.hello.node, job, report, session });
-    this.#looking ??= setImmediate(() => this.#passOnOrGather());
-  }
-
-  /** Each write is a sync, so reports that can end no trigger wait a moment for those of the other nodes. */
-  #passOnOrGather(): void {
-    this.#looking = undefined;
-    const sessions = [...this.roster.sessions()];
-    const mayWait = (job: JobHead) => job.lane === "quick" && sessions.some((one) => one.outbox.isRunning(job.trigger));
-    if ([...new Set(this.#reports.map(({ job }) => job))].every(mayWait))
-      this.#gathering ??= setTimeout(() => this.#passOn(), GATHER_MS);
-    else this.#passOn();
-  }
-
-  #passOn(): void {
-    clearTimeout(this.#gathering);
-    this.#gathering = undefined;
-    const reports = this.#reports.splice(0);
-    if (reports.length === 0) return;
-    this.#listener?.reported(reports).then(
-      () => {
-        for (const { session, job } of reports) session.outbox.counted(job);
-        this.#pumpSoon();
-      },
-      (error) => {
-        // The agents keep their results, and give them again when they are back.
-        for (const { session } of reports) session.drop(`its report could not be stored: ${messageOf(error)}`);
-      },
-    );
-  }
-
-  #attendanceChanged(): void {
-    this.#listener?.attendanceChanged();
-    this.#pumpSoon();
-  }
-
-  #pumpSoon(): void {
+  /** Sends whatever can be sent now. */
+  pumpSoon(): void {
     if (this.#pumpDue) return;
     this.#pumpDue = true;
     queueMicrotask(() => {
@@ -237,9 +202,88 @@ export class Fleet {
     });
   }
 
-  #save(work: (tx: Tables) => Promise<void>): void {
-    this.store
-      .write(work)
-      .catch((error) => this.log.error({ cause: messageOf(error) }, "a node's record cannot be stored"));
+  #follow(): void {
+    const { store, roster } = this;
+    store.on("job", (job, message) => {
+      this.#jobs.appended(job, message);
+      for (const session of roster.sessions()) session.appended(job);
+      this.pumpSoon();
+    });
+    store.on("epoch", (log) => {
+      this.#jobs.epoch = log;
+      this.#broadcast({ type: "log", log });
+    });
+    store.on("node", (news) => this.#heardOf(news));
+    store.on("retired", (node) => {
+      roster.members.get(node)?.session?.drop("it has been retired");
+      roster.retired(node);
+      this.#attendanceChanged();
+    });
+    store.on("coordinators", (ids) => {
+      roster.keepTo(ids);
+      this.#attendanceChanged();
+    });
+    store.on("cut-off", () => {
+      for (const session of this.#sessions.values()) session.drop("the store cannot be reached");
+    });
+  }
+
+  #heardOf(news: NodeNews): void {
+    const { id } = news.record;
+    const [before, latest] = [this.roster.members.get(id), this.#sessions.get(id)];
+    const member = this.roster.update(news, latest?.link === news.presence?.link ? latest : undefined);
+    if (before?.session && before.session !== member.session) before.session.drop("it has connected anew");
+    if (member.leaving) this.#presence.went(id);
+    const standing = ({ session, remote }: Partial<typeof member> = {}) =>
+      session?.link ?? (remote && [remote.link, remote.status?.stuck, remote.parked]);
+    if (!standing(member) || !isDeepStrictEqual(standing(before), standing(member))) this.#attendanceChanged();
+  }
+
+  #refuseSecond(socket: WebSocket, node: string): undefined {
+    this.log.warn({ node }, "refused a second agent with this node-id");
+    socket.close(REFUSED, "another agent with this node-id is connected");
+  }
+
+  #broadcast(message: CoordinatorMessage): void {
+    const bytes = Buffer.from(JSON.stringify(message));
+    for (const session of this.#sessions.values()) session.deliver(bytes);
+  }
+
+  #statusChanged(session: Session, status: Status): void {
+    const { record, status: before } = session;
+    session.status = status;
+    Object.assign(record, { objects: status.objects, bytes: status.bytes, tenants: status.tenants });
+    const isAsStuck = isDeepStrictEqual(status.stuck, before?.stuck ?? []);
+    if (before && isAsStuck && before.unready === status.unready) this.#presence.figuresChanged(record.id);
+    else this.#presence.changed(record.id);
+    if (!isAsStuck) this.#attendanceChanged();
+  }
+
+  #left(session: Session): void {
+    const { record } = session;
+    session.endLease();
+    if (this.#sessions.get(record.id) === session) this.#sessions.delete(record.id);
+    if (!this.#listener || this.roster.members.get(record.id)?.session !== session) return;
+    const silentFor = performance.now() - session.lastHeard;
+    record.lastSeen = Math.round(Date.now() - silentFor);
+    this.roster.leaving(record, session.link, this.settings.graceMs - (session.wentSilent ? silentFor : 0));
+    this.#presence.went(record.id);
+    this.log.info({ node: record.id }, "a node has disconnected");
+  }
+
+  #reported(session: Session, report: Report): void {
+    const { outbox, record } = session;
+    const sent = outbox.sentJob(report.position);
+    if (sent) checkReport(sent, report);
+    if (sent && outbox.isParked(sent.trigger)) this.#presence.changed(record.id);
+    const job = outbox.reported(report.position);
+    if (!job) throw new Error(`it reported job ${report.position} out of turn`);
+    session.endLease(report.position);
+    this.#reports.add({ node: record.id, job, report, session });
+  }
+
+  #attendanceChanged(): void {
+    this.#listener?.attendanceChanged();
+    this.pumpSoon();
   }
 }

@@ -5,31 +5,27 @@ const BYTES_KEPT = 16 * 2 ** 20;
 
 /** The log as delivery sees it. Recent messages are kept as bytes, which all the sockets share. */
 export class JobLog {
+  /** The log's name. */
+  epoch = "";
+  head = 0;
   readonly #messages = new Map<number, Buffer>();
+  readonly #reading = new Map<number, Promise<Buffer>>();
   #bytes = 0;
   #trimmedAt = 0;
 
-  private constructor(
-    readonly store: Store,
-    readonly epoch: string,
-    public head: number,
-  ) {}
+  constructor(readonly store: Store) {}
 
-  static open(store: Store): Promise<JobLog> {
-    return store.write(async (tx) => new JobLog(store, await tx.jobs.beginEpoch(), await tx.jobs.head()));
-  }
-
-  appended(job: JobHead, message: string): void {
+  appended(job: JobHead, message: string | undefined): void {
     this.head = job.position;
-    this.#keep(job.position, message);
+    if (message !== undefined) this.#keep(job.position, message);
   }
 
-  async message(position: number): Promise<Buffer> {
-    const kept = this.#messages.get(position);
-    if (kept) return kept;
-    const message = await this.store.read.jobs.message(position);
-    if (message === undefined) throw new Error(`job ${position} has left the log`);
-    return this.#messages.get(position) ?? this.#keep(position, message);
+  message(position: number): Buffer | Promise<Buffer> {
+    const known = this.#messages.get(position) ?? this.#reading.get(position);
+    if (known) return known;
+    const reading = this.#read(position).finally(() => this.#reading.delete(position));
+    this.#reading.set(position, reading);
+    return reading;
   }
 
   /** Lets go of the messages that were already in the log at the last call. */
@@ -40,6 +36,12 @@ export class JobLog {
       this.#bytes -= length;
     }
     this.#trimmedAt = this.head;
+  }
+
+  async #read(position: number): Promise<Buffer> {
+    const message = await this.store.read.jobs.message(position);
+    if (message === undefined) throw new Error(`job ${position} has left the log`);
+    return this.#keep(position, message);
   }
 
   #keep(position: number, message: string): Buffer {

@@ -1,11 +1,29 @@
 /** One job's claim on its tenant's fetches. */
 export interface Lease {
+  tenant: string;
   wanted: number;
   granted(fetches: number): void;
 }
 
-/** Shares out one tenant's allowance of fetches at once among the fleet's jobs, in the order in which they ask. */
-export class Allowance {
+/** Shares out each tenant's allowance of fetches at once among the fleet's jobs, in the order in which they ask. */
+export interface Leases {
+  ask(lease: Lease): void;
+  /** Whether or not it had been granted. */
+  end(lease: Lease): void;
+  close?(): Promise<void>;
+}
+
+export interface Allowances {
+  fetchesOf(tenant: string): number;
+  nodes(): number;
+}
+
+/** The most that one job gets, so that all nodes can fetch at once. */
+export function fairShare(size: number, nodes: number): number {
+  return Math.ceil(size / Math.max(nodes, 1));
+}
+
+class Allowance {
   #free: number;
   readonly #waiting = new Set<Lease>();
   readonly #held = new Map<Lease, number>();
@@ -22,7 +40,6 @@ export class Allowance {
     this.#grant();
   }
 
-  /** Whether or not it had been granted. */
   end(lease: Lease): void {
     this.#free += this.#held.get(lease) ?? 0;
     this.#held.delete(lease);
@@ -33,11 +50,27 @@ export class Allowance {
   #grant(): void {
     for (const lease of this.#waiting) {
       if (this.#free === 0) return;
-      const fetches = Math.min(lease.wanted, this.#free, Math.ceil(this.size / Math.max(this.nodes(), 1)));
+      const fetches = Math.min(lease.wanted, this.#free, fairShare(this.size, this.nodes()));
       this.#free -= fetches;
       this.#waiting.delete(lease);
       this.#held.set(lease, fetches);
       lease.granted(fetches);
     }
   }
+}
+
+/** For a coordinator that has the whole fleet. */
+export function leasesInMemory({ fetchesOf, nodes }: Allowances): Leases {
+  const byTenant = new Map<string, Allowance>();
+  const byLease = new WeakMap<Lease, Allowance>();
+  return {
+    ask(lease) {
+      const [known, size] = [byTenant.get(lease.tenant), fetchesOf(lease.tenant)];
+      const allowance = known?.size === size ? known : new Allowance(size, nodes);
+      byTenant.set(lease.tenant, allowance);
+      byLease.set(lease, allowance);
+      allowance.ask(lease);
+    },
+    end: (lease) => byLease.get(lease)?.end(lease),
+  };
 }

@@ -15,8 +15,6 @@ interface TriggerQueue {
   waiting: JobHead[];
   /** Sent, and not yet reported. */
   sent: JobHead[];
-  /** The node is holding them for a time window; until its next report, they are in nothing else's way. */
-  parked?: boolean;
 }
 
 interface LaneQueue {
@@ -33,6 +31,8 @@ export class Outbox {
   readonly #removals = new Map<string, Set<number>>();
   readonly #triggers = new Map<number, TriggerQueue>();
   readonly #lanes = new Map<string, LaneQueue>();
+  /** The triggers whose jobs the node holds for a time window. Until its next report, they are in nothing else's way. */
+  readonly parked = new Set<number>();
 
   get size(): number {
     return this.#owed.size;
@@ -48,7 +48,7 @@ export class Outbox {
   }
 
   isParked(trigger: number): boolean {
-    return this.#triggers.get(trigger)?.parked ?? false;
+    return this.parked.has(trigger);
   }
 
   /** A job that has been sent and not reported. */
@@ -61,8 +61,8 @@ export class Outbox {
   park(position: number): void {
     const job = this.sentJob(position);
     const queue = job && this.#triggers.get(job.trigger);
-    if (!job || !queue || queue.parked) return;
-    queue.parked = true;
+    if (!job || !queue || this.isParked(job.trigger)) return;
+    this.parked.add(job.trigger);
     this.#laneOf(job).inFlight -= queue.sent.length;
     this.#laneOf(job).turns.delete(queue);
     for (const held of [...queue.sent, ...queue.waiting]) this.#removals.get(job.tenant)?.delete(held.position);
@@ -83,7 +83,7 @@ export class Outbox {
     const queue = this.#triggers.get(job.trigger) ?? { waiting: [], sent: [] };
     this.#triggers.set(job.trigger, queue);
     queue.waiting.push(job);
-    if (queue.parked) return;
+    if (this.isParked(job.trigger)) return;
     this.#laneOf(job).turns.add(queue);
     if (job.lane === "preposition") return;
     this.#removals.set(job.tenant, (this.#removals.get(job.tenant) ?? new Set<number>()).add(job.position));
@@ -119,8 +119,7 @@ export class Outbox {
     const queue = job && this.#triggers.get(job.trigger);
     if (!job || queue?.sent[0] !== job) return undefined;
     const lane = this.#laneOf(job);
-    if (queue.parked) {
-      queue.parked = false;
+    if (this.parked.delete(job.trigger)) {
       lane.inFlight += queue.sent.length;
       if (queue.waiting.length > 0) lane.turns.add(queue);
     }

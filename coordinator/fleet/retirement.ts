@@ -1,7 +1,8 @@
 import { quote } from "../../shared/errors.js";
 import { Denial } from "../scheduler/denial.js";
-import type { Store, Tables } from "../store/store.js";
-import type { Roster } from "./roster.js";
+import type { Store } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
+import { isConnected, type Roster } from "./roster.js";
 
 const AT_ONCE = 200;
 
@@ -13,9 +14,9 @@ export async function retire(store: Store, roster: Roster, node: string): Promis
   const denial = await store.write(async (tx) => {
     const member = roster.members.get(node);
     if (!member) return new Denial("absent", `there is no node ${quote(node)}: it may have been retired`);
-    if (member.session) return new Denial("conflict", `the node ${quote(node)} is connected: stop its agent first`);
+    if (isConnected(member))
+      return new Denial("conflict", `the node ${quote(node)} is connected: stop its agent first`);
     await tx.nodes.retire(node, "it has been retired");
-    tx.afterCommit(() => roster.retired(member));
     return undefined;
   });
   if (denial) throw denial;

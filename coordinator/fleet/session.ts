@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import type { Writable } from "node:stream";
 import type { WebSocket } from "ws";
 import { corkBriefly } from "../../shared/cork.js";
@@ -11,8 +12,9 @@ import {
 } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
 import type { JobHead } from "../store/jobs.js";
+import type { NodeRecord, Presence } from "../store/nodes.js";
 import type { JobLog } from "./job-log.js";
-import type { Allowance } from "./leases.js";
+import type { Leases } from "./leases.js";
 import { Outbox } from "./outbox.js";
 
 /** A node that owes more than this is given the rest from the store as it works them off. */
@@ -20,6 +22,8 @@ const MOST_OWED = 50_000;
 
 /** Delivery to one connected agent. */
 export class Session {
+  /** Names the connection. */
+  readonly link = randomUUID();
   readonly outbox = new Outbox();
   status: Status | undefined;
   /** On the monotonic clock. */
@@ -30,7 +34,8 @@ export class Session {
   /** The head of the log when the node connected, until the node has caught up with it. */
   #horizon: number | undefined;
   #welcomed = false;
-  #loading = false;
+  /** While jobs are being read from the store: the triggers that have been withdrawn since that began. */
+  #loading: Set<number> | undefined;
   #sending: Promise<void> = Promise.resolve();
   #silentBeats = 0;
   #settled = 0;
@@ -42,15 +47,25 @@ export class Session {
     /** What the socket writes to. */
     readonly wire: Writable,
     readonly hello: Hello,
+    readonly record: NodeRecord,
     readonly jobs: JobLog,
     readonly mayGo: (job: JobHead) => boolean,
     readonly log: Log,
-  ) {
-    this.#horizon = jobs.head;
+  ) {}
+
+  get isOpen(): boolean {
+    return this.socket.readyState === this.socket.OPEN;
+  }
+
+  presence(coordinator: string): Presence {
+    const { link, hello, status, outbox } = this;
+    const standing = status && { unready: status.unready, stuck: status.stuck };
+    return { coordinator, link, run: hello.run, status: standing, parked: [...outbox.parked], owed: outbox.size };
   }
 
   /** The welcome is made as it is sent, so that every later change reaches `deliver`. */
   async welcome(welcome: () => Omit<Welcome, "behind">): Promise<void> {
+    this.#horizon = this.jobs.head;
     await this.#load();
     if (!this.#isBehind()) this.#horizon = undefined;
     this.#send({ ...welcome(), behind: this.#horizon !== undefined });
@@ -58,16 +73,12 @@ export class Session {
   }
 
   deliver(message: Buffer): void {
-    if (this.#welcomed) this.#inOrder(async () => message);
+    if (this.#welcomed) this.#inOrder(() => message);
   }
 
   /** Whether the node has still to finish the job, or may have. */
   owes(job: JobHead): boolean {
     return job.position > this.#cursor || this.outbox.owes(job);
-  }
-
-  stuckOn(tenant: string): string | undefined {
-    return this.status?.stuck.find((stuck) => stuck.tenant === tenant)?.cause;
   }
 
   appended(job: JobHead): void {
@@ -77,19 +88,20 @@ export class Session {
   }
 
   withdraw(seq: number, trigger: string): void {
+    this.#loading?.add(seq);
     this.outbox.withdraw(seq);
     if (this.outbox.isRunning(seq)) this.#send({ type: "cancel", trigger });
   }
 
-  lease(position: number, wanted: number, allowanceOf: (tenant: string) => Allowance): void {
+  lease(position: number, wanted: number, leases: Leases): void {
     const job = this.outbox.sentJob(position);
     if (!job) throw new Error(`it asked for a lease for job ${position}, which it does not have`);
     // A job that is tried again asks again.
     this.endLease(position);
-    const allowance = allowanceOf(job.tenant);
-    const lease = { wanted, granted: (fetches: number) => this.#send({ type: "grant", position, fetches }) };
-    this.#leases.set(position, () => allowance.end(lease));
-    allowance.ask(lease);
+    const granted = (fetches: number) => this.#send({ type: "grant", position, fetches });
+    const lease = { tenant: job.tenant, wanted, granted };
+    this.#leases.set(position, () => leases.end(lease));
+    leases.ask(lease);
   }
 
   /** Of one job, or of all. */
@@ -142,7 +154,7 @@ export class Session {
   }
 
   drop(cause: string): void {
-    if (this.socket.readyState === this.socket.OPEN) this.log.warn({ node: this.hello.node, cause }, "dropping a node");
+    if (this.isOpen) this.log.warn({ node: this.hello.node, cause }, "dropping a node");
     this.socket.terminate();
   }
 
@@ -153,23 +165,24 @@ export class Session {
   }
 
   async #load(): Promise<void> {
-    this.#loading = true;
+    const withdrawn = new Set<number>();
+    this.#loading = withdrawn;
     const through = this.jobs.head;
     const room = MOST_OWED - this.outbox.size;
     const owed = await this.jobs.store.read.jobs.owed(this.hello.node, this.#cursor, through, room);
-    for (const job of owed) this.outbox.add(job);
+    for (const job of owed) if (!withdrawn.has(job.trigger)) this.outbox.add(job);
     this.#cursor = owed.length < room ? through : (owed.at(-1)?.position ?? through);
-    this.#loading = false;
+    this.#loading = undefined;
   }
 
   #send(message: CoordinatorMessage): void {
     this.#inOrder(() => JSON.stringify(message));
   }
 
-  #inOrder(read: () => Promise<Buffer> | string): void {
+  #inOrder(read: () => Promise<Buffer> | Buffer | string): void {
     this.#sending = this.#sending
       .then(async () => {
-        if (this.socket.readyState === this.socket.OPEN) this.socket.send(await read(), { binary: false });
+        if (this.isOpen) this.socket.send(await read(), { binary: false });
       })
       .catch((error) => this.drop(messageOf(error)));
   }

@@ -6,6 +6,7 @@ import type { Log } from "../../shared/log.js";
 import { withoutPort } from "../../shared/match/url.js";
 import { Slots } from "../../shared/slots.js";
 import type { Action } from "../../shared/trigger/trigger.js";
+import { StoreUnavailable } from "../store/connection.js";
 import type { Document } from "../store/metadata.js";
 import type { Store } from "../store/store.js";
 import type { MetadataFetcher } from "./fetcher.js";
@@ -18,6 +19,8 @@ const LONGEST_PAUSE_MS = 3600_000;
 const LONGEST_RETRY_MS = 30_000;
 /** A new lifetime is not worth a write unless it differs from the stored one by this much. */
 const WORTH_STORING_MS = 30_000;
+/** A refresh that another coordinator's has overtaken may hold older documents, and so begins again; but not for ever. */
+const MOST_ROUNDS = 4;
 
 /** What a trigger has done to the metadata. */
 export interface Outcome {
@@ -39,6 +42,10 @@ export class Catalogue {
   #refreshedAt = 0;
   #refreshing: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
+  /** Grows when another coordinator has changed the documents. */
+  #generation = 0;
+  #following: Promise<void> = Promise.resolve();
+  #isInForce = true;
   readonly #turns = new Slots(1);
   readonly #stop = new AbortController();
 
@@ -69,17 +76,44 @@ export class Catalogue {
   }
 
   /** Takes up what an earlier run has fetched, and asks no server. */
-  async open(): Promise<void> {
+  open(): Promise<void> {
+    const opened = this.#open();
+    this.#following = opened.catch(() => {});
+    return opened;
+  }
+
+  async #open(): Promise<void> {
     this.#documents = new Map(
       (await this.store.read.metadata.documents(this.tenant.name)).map((one) => [one.url, one]),
     );
     this.#stored = new Map(this.#documents);
     if (!this.#documents.has(this.fetcher.index.url)) return;
-    this.tree = await this.#read(async (url) => {
-      const document = this.#documents.get(url);
-      if (!document) throw new BadMetadata(url, "it has not been fetched yet");
-      return { document };
+    this.tree = await this.#readHeld(() => undefined);
+  }
+
+  /** Takes up the documents that another coordinator has stored or dropped, and asks no server. */
+  follow(urls: readonly string[]): Promise<void> {
+    this.#generation++;
+    const followed = this.#following.then(async () => {
+      const stored = new Map((await this.store.read.metadata.documents(this.tenant.name)).map((one) => [one.url, one]));
+      this.#stored = stored;
+      for (const url of urls) {
+        const document = stored.get(url);
+        if (document) this.#documents.set(url, document);
+        else this.#documents.delete(url);
+      }
+      const tree = await this.#readHeld(({ url, usableUntil }) => {
+        if (usableUntil > Date.now()) return undefined;
+        const known = urls.includes(url) ? undefined : this.tree?.faults.find((fault) => fault.url === url);
+        return usableUntil === 0 ? (known ?? new BadMetadata(url, "it has not been revalidated yet")) : known;
+      });
+      await this.#adopt(tree);
+      let dueAt = tree.faults.length > 0 ? 0 : this.#dueAt;
+      for (const url of urls) dueAt = Math.min(dueAt, stored.get(url)?.freshUntil ?? dueAt);
+      this.#schedule(dueAt);
     });
+    this.#following = followed.catch(() => {});
+    return followed;
   }
 
   /** Something to wait for, if a document is stale or is due to be tried again. `early` cuts a back-off short. It never rejects. */
@@ -87,11 +121,16 @@ export class Catalogue {
     if (Date.now() < Math.min(this.#dueAt, early ? this.#refreshedAt + SHORTEST_PAUSE_MS : this.#dueAt))
       return undefined;
     this.#refreshing ??= this.#turns
-      .run(() => this.#refresh(() => false))
+      .run(() =>
+        this.#refresh(
+          () => false,
+          () => [],
+        ),
+      )
       .catch((error) => {
         if (this.#stop.signal.aborted) return;
         this.log.error({ tenant: this.tenant.name, cause: messageOf(error) }, "metadata cannot be brought up to date");
-        this.#schedule(Date.now() + LONGEST_RETRY_MS);
+        this.#schedule(error instanceof StoreUnavailable ? 0 : Date.now() + LONGEST_RETRY_MS);
       })
       .finally(() => {
         this.#refreshing = undefined;
@@ -105,13 +144,19 @@ export class Catalogue {
    */
   apply(action: Action, matches: (url: string) => boolean, awaited: readonly string[]): Promise<Outcome> {
     return this.#turns.run(async () => {
+      await this.#following;
       const [before, known] = [this.held(matches), new Set(this.tree?.faults.map(({ message }) => message))];
-      for (const document of before) {
-        if (action === "purge") this.#documents.delete(document.url);
-        if (action === "invalidate") this.#documents.set(document.url, { ...document, freshUntil: 0, usableUntil: 0 });
-      }
+      const discard = () => {
+        const held = this.held(matches);
+        for (const document of held) {
+          if (action === "purge") this.#documents.delete(document.url);
+          if (action === "invalidate")
+            this.#documents.set(document.url, { ...document, freshUntil: 0, usableUntil: 0 });
+        }
+        return held.map(({ url }) => url);
+      };
       // A document that is new can only be reached through one that has changed.
-      await this.#refresh(before.length < awaited.length ? () => true : matches);
+      await this.#refresh(before.length < awaited.length ? () => true : matches, discard);
       const faults = (this.tree?.faults ?? []).filter(({ url, message }) => matches(url) || !known.has(message));
       const failed = new Set(faults.map(({ url }) => url));
       return {
@@ -133,7 +178,48 @@ export class Catalogue {
     return new TreeReader(links, this.tenant.origin, allow).read(this.fetcher.index.url);
   }
 
-  async #refresh(isForced: (url: string) => boolean): Promise<void> {
+  #readHeld(whyStale: (document: Document) => BadMetadata | undefined): Promise<Tree> {
+    return this.#read(async (url) => {
+      const document = this.#documents.get(url);
+      if (!document)
+        throw (
+          this.tree?.faults.find((fault) => fault.url === url) ?? new BadMetadata(url, "it has not been fetched yet")
+        );
+      return { document, stale: whyStale(document) };
+    });
+  }
+
+  /** `prepare` begins each round. It gives the URLs that the other coordinators must hear of, even if nothing changes. */
+  async #refresh(isForced: (url: string) => boolean, prepare: () => string[]): Promise<void> {
+    for (let round = 1; ; round++) {
+      const generation = this.#generation;
+      await this.#following;
+      const touched = prepare();
+      const { tree, used, failures } = await this.#fetch(isForced);
+      const isOvertaken = () => this.#generation !== generation && round < MOST_ROUNDS;
+      let failure: unknown;
+      // It is stored first, so that no job which depends on it is in the log before the other coordinators know of it.
+      await this.#save(used, touched, isOvertaken).catch((error) => {
+        failure = error;
+      });
+      if (isOvertaken()) continue;
+
+      this.#documents = used;
+      this.#refreshedAt = Date.now();
+      this.#failures = tree.faults.length > 0 ? this.#failures + 1 : 0;
+      let dueAt =
+        this.#failures > 0
+          ? Date.now() + backoff(this.#failures - 1, 1000, LONGEST_RETRY_MS)
+          : Number.POSITIVE_INFINITY;
+      for (const { url, freshUntil } of used.values()) if (!failures.has(url)) dueAt = Math.min(dueAt, freshUntil);
+      await this.#adopt(tree);
+      this.#schedule(dueAt);
+      if (failure) throw failure;
+      return;
+    }
+  }
+
+  async #fetch(isForced: (url: string) => boolean) {
     const loads = new Map<string, ReturnType<Load>>();
     const failures = new Map<string, BadMetadata>();
     const used = new Map<string, Document>();
@@ -159,16 +245,7 @@ export class Catalogue {
       return once;
     });
     tree.faults = [...new Set([...tree.faults, ...failures.values()])];
-
-    this.#documents = used;
-    this.#refreshedAt = Date.now();
-    this.#failures = tree.faults.length > 0 ? this.#failures + 1 : 0;
-    let dueAt =
-      this.#failures > 0 ? Date.now() + backoff(this.#failures - 1, 1000, LONGEST_RETRY_MS) : Number.POSITIVE_INFINITY;
-    for (const { url, freshUntil } of used.values()) if (!failures.has(url)) dueAt = Math.min(dueAt, freshUntil);
-    await this.#adopt(tree);
-    this.#schedule(dueAt);
-    await this.#save();
+    return { tree, used, failures };
   }
 
   async #adopt(tree: Tree): Promise<void> {
@@ -178,10 +255,13 @@ export class Catalogue {
     const [first, ...others] = [...current].filter((cause) => !known.has(cause));
     if (first)
       this.log.warn({ tenant: this.tenant.name, cause: first, more: others.length }, "metadata cannot be read");
-    if (before && isDeepStrictEqual([before.hosts, before.incomplete, known], [tree.hosts, tree.incomplete, current]))
-      return;
+    const isSame =
+      before && isDeepStrictEqual([before.hosts, before.incomplete, known], [tree.hosts, tree.incomplete, current]);
+    if (isSame && this.#isInForce) return;
     this.tree = tree;
+    this.#isInForce = false;
     await this.changed();
+    this.#isInForce = true;
   }
 
   #schedule(dueAt: number): void {
@@ -192,16 +272,23 @@ export class Catalogue {
     this.#timer = setTimeout(() => this.refreshIfDue() ?? this.#schedule(this.#dueAt), pause);
   }
 
-  async #save(): Promise<void> {
-    const differs = (document: Document) => {
-      const stored = this.#stored.get(document.url);
-      return stored?.text !== document.text || Math.abs(stored.usableUntil - document.usableUntil) > WORTH_STORING_MS;
+  async #save(documents: Map<string, Document>, touched: string[], isOvertaken: () => boolean): Promise<void> {
+    const [{ name }, forced] = [this.tenant, new Set(this.store.isShared ? touched : [])];
+    const differs = ({ url, text, usableUntil }: Document) => {
+      const stored = this.#stored.get(url);
+      return forced.has(url) || stored?.text !== text || Math.abs(stored.usableUntil - usableUntil) > WORTH_STORING_MS;
     };
-    const changed = [...this.#documents.values()].filter(differs);
-    const dropped = [...this.#stored.keys()].filter((url) => !this.#documents.has(url));
+    const changed = [...documents.values()].filter(differs);
+    const dropped = [...this.#stored.keys()].filter((url) => !documents.has(url));
     if (changed.length + dropped.length === 0) return;
-    await this.store.write((tx) => tx.metadata.save(this.tenant.name, changed, dropped));
-    for (const url of dropped) this.#stored.delete(url);
-    for (const document of changed) this.#stored.set(document.url, document);
+    await this.store.write(async (tx) => {
+      if (isOvertaken()) return;
+      await tx.metadata.save(name, changed, dropped);
+      tx.announce("metadata", name, [...dropped, ...changed.map(({ url }) => url)]);
+      tx.afterCommit(() => {
+        for (const url of dropped) this.#stored.delete(url);
+        for (const document of changed) this.#stored.set(document.url, document);
+      });
+    });
   }
 }

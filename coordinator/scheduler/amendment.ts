@@ -5,7 +5,7 @@ import { ordering } from "../../shared/trigger/cascaded.js";
 import { describeError } from "../../shared/trigger/error.js";
 import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import { excessOf, overLimit } from "../limits.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
 import { Cutter } from "./cutter.js";

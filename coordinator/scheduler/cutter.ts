@@ -4,7 +4,7 @@ import { formatKey, formatUrl, keyOf, parseKey, parseUrl } from "../../shared/ma
 import type { ContentObject, TriggerRequest } from "../../shared/trigger/trigger.js";
 import { URLS_PER_PREPOSITION } from "../fleet/tally.js";
 import { inPieces, type Lane } from "../store/schema.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
 import { DRY_RUN_LANE, dryJob } from "./dry-run.js";

@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { backoff } from "../../shared/backoff.js";
 import { messageOf } from "../../shared/errors.js";
@@ -8,7 +9,9 @@ import { DRY_RUN, removes } from "../../shared/trigger/dry-run.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { CoordinatorConfig } from "../config.js";
 import { ListWalk } from "../lists/walk.js";
-import type { Store, Tables } from "../store/store.js";
+import { StoreUnavailable } from "../store/connection.js";
+import type { Store } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenants } from "../tenants.js";
 import { upstreamLists } from "../upstream/list-source.js";
@@ -19,20 +22,20 @@ import { Cutter } from "./cutter.js";
 import { Expansion } from "./expansion.js";
 import { withFailures } from "./failures.js";
 import { MetadataStep } from "./metadata-step.js";
+import { Unexpanded } from "./unexpanded.js";
 
 /** For each of a tenant's actions. */
 const AT_ONCE = 8;
 const ATTEMPTS = 3;
 
 interface Running {
-  /** The tenant, if this is a purge or an invalidation. */
-  removalOf: string | undefined;
   stop: AbortController;
   done: Promise<void>;
 }
 
-/** The expansions that are under way. */
+/** The expansions that are under way here. */
 export class Expansions {
+  readonly unexpanded = new Unexpanded();
   readonly #running = new Map<number, Running>();
   readonly #slots = new Map<string, Slots>();
   /** The tenants for which each open transaction is starting the expansion of a purge or invalidation. */
@@ -51,14 +54,17 @@ export class Expansions {
     this.#client = new SourceClient(() => ({ allowPrivate: config["allow-private-origins"], ca: config.trusted }));
   }
 
-  /** The tenant's purges and invalidations that have jobs still to come. A preposition's jobs must follow those. */
-  removalsOf(tenant: string): Promise<void>[] {
-    return [...this.#running.values()].filter(({ removalOf }) => removalOf === tenant).map(({ done }) => done);
+  /** The triggers whose lists nobody is reading. */
+  orphans(): number[] {
+    const { self, coordinators } = this.store;
+    return [...this.unexpanded.expanders()].flatMap(([seq, expander = ""]) =>
+      (expander === self ? this.#running.has(seq) : coordinators.includes(expander)) ? [] : seq,
+    );
   }
 
-  /** Whether a preposition that starts in this transaction has to wait for some. */
+  /** Whether a preposition that starts in this transaction has to wait for the jobs of a purge or invalidation. */
   holdsBack(tx: Tables, tenant: string): boolean {
-    return this.removalsOf(tenant).length > 0 || (this.#starting.get(tx)?.has(tenant) ?? false);
+    return this.unexpanded.removalsOf(tenant).length > 0 || (this.#starting.get(tx)?.has(tenant) ?? false);
   }
 
   /** Starts once the transaction has been committed. */
@@ -69,16 +75,15 @@ export class Expansions {
 
   start(trigger: Trigger, cutter: Cutter): void {
     if (this.#closed) return;
-    const isRemoval = removes(trigger);
-    const earlier = isRemoval ? [] : this.removalsOf(trigger.tenant);
+    const earlier = removes(trigger) ? [] : this.unexpanded.removalsOf(trigger.tenant, trigger.seq);
     const name = `${trigger.dryRun ? DRY_RUN : trigger.action} ${trigger.tenant}`;
     const slots = this.#slots.get(name) ?? new Slots(AT_ONCE);
     this.#slots.set(name, slots);
     const stop = new AbortController();
-    const done = Promise.all(earlier)
+    const done = Promise.race([Promise.all(earlier), once(stop.signal, "abort")])
       .then(() => slots.run(() => this.#runToEnd(trigger, cutter, stop.signal)))
       .finally(() => this.#running.delete(trigger.seq));
-    this.#running.set(trigger.seq, { removalOf: isRemoval ? trigger.tenant : undefined, stop, done });
+    this.#running.set(trigger.seq, { stop, done });
   }
 
   stop(seq: number): void {
@@ -95,7 +100,7 @@ export class Expansions {
   /** A fault of a list is a result. What is thrown here is a fault of our own, such as a full disk. */
   async #runToEnd(trigger: Trigger, cutter: Cutter, signal: AbortSignal): Promise<void> {
     let cause = "";
-    for (let attempt = 0; !signal.aborted; attempt++) {
+    for (let [attempt, isRepeat] = [0, false]; !signal.aborted; isRepeat = true) {
       const walks: ListWalk[] = [];
       const walkOf = (ask: Ask) => {
         signal.throwIfAborted();
@@ -109,6 +114,9 @@ export class Expansions {
       signal.addEventListener("abort", stopWalks);
       try {
         if (attempt >= ATTEMPTS) return await this.ended(trigger.seq, [{ code: "ecdn", cause }]);
+        // A write whose commit was not confirmed has been made by the end of the next one, or never will be.
+        if (isRepeat) await this.store.write(async () => {});
+        await this.tenants.catchUp();
         const content = hasMetadata(cutter.request) ? await this.#applyMetadata(trigger.seq, cutter, walkOf) : cutter;
         if (content) {
           const walk = walkOf(askSources(this.#client, this.tenants, content.tenant));
@@ -118,13 +126,17 @@ export class Expansions {
         return;
       } catch (error) {
         if (signal.aborted) return;
-        cause = `its lists could not be expanded: ${messageOf(error)}`;
-        this.log.error({ trigger: trigger.id, err: error }, "an expansion has failed");
+        // An outage is waited out, however long it is.
+        if (!(error instanceof StoreUnavailable)) {
+          attempt++;
+          cause = `its lists could not be expanded: ${messageOf(error)}`;
+          this.log.error({ trigger: trigger.id, err: error }, "an expansion has failed");
+        }
       } finally {
         signal.removeEventListener("abort", stopWalks);
         stopWalks();
       }
-      await sleep(backoff(attempt, 500, 10_000), undefined, { signal }).catch(() => {});
+      await sleep(backoff(Math.max(attempt - 1, 0), 500, 10_000), undefined, { signal }).catch(() => {});
     }
   }
 

@@ -1,7 +1,7 @@
 import { formatUrl } from "../../shared/match/url.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { ContentObject } from "../../shared/trigger/trigger.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 
 export interface FailedObject extends Pick<TriggerError, "code" | "cause" | "spec"> {

@@ -3,7 +3,7 @@ import { holdOn, type Queued } from "../../shared/policy/execution.js";
 import { acrossZones, overlap } from "../../shared/policy/time.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { TriggerRequest } from "../../shared/trigger/trigger.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Schedule, Trigger } from "../store/trigger.js";
 
 /** The time zones of the nodes that these policies allow, and that may run a tenant's trigger. */

@@ -12,9 +12,11 @@ import type { CoordinatorConfig } from "../config.js";
 import type { Fleet, FleetListener } from "../fleet/fleet.js";
 import type { NodeReport } from "../fleet/tally.js";
 import { overLimit } from "../limits.js";
+import { StoreUnavailable } from "../store/connection.js";
 import type { IdempotencyKey } from "../store/idempotency.js";
 import { inPieces } from "../store/schema.js";
-import type { Store, Tables } from "../store/store.js";
+import type { Store } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
 import type { Tenants } from "../tenants.js";
@@ -39,7 +41,8 @@ export class Scheduler implements FleetListener {
   readonly #expansions: Expansions;
   readonly #cascade: Cascade;
   readonly #starter: Starter;
-  readonly #chores: Record<"queue" | "review" | "sweep", Chore>;
+  readonly #chores: Record<"queue" | "review" | "sweep" | "takeOver", Chore>;
+  #hasStarted = false;
   readonly #zones: Zones = (policies, tenant) => [
     ...this.fleet.roster.timeZones(policies),
     ...this.#cascade.timeZones(tenant),
@@ -54,7 +57,13 @@ export class Scheduler implements FleetListener {
     log: Log,
   ) {
     this.#settlement = new Settlement(fleet.roster, config.agents["no-node-timeout"]);
-    this.#expansions = new Expansions(config, store, tenants, (seq, errors) => this.#expansionEnded(seq, errors), log);
+    this.#expansions = new Expansions(
+      config,
+      store,
+      tenants,
+      (seq, errors) => store.write((tx) => this.#endExpansion(tx, seq, errors)),
+      log,
+    );
     this.#cascade = new Cascade({
       cdnId: config["cdn-id"],
       store,
@@ -66,31 +75,43 @@ export class Scheduler implements FleetListener {
     });
     this.#starter = new Starter(config["cdn-id"], tenants, this.#expansions, this.#settlement, this.#cascade);
 
-    const onError = (err: unknown) => log.error({ err }, "the store cannot be brought up to date");
+    const onError = (err: unknown) =>
+      err instanceof StoreUnavailable || log.error({ err }, "the store cannot be brought up to date");
     const keep = { triggersMs: config.staleresourcetime, logMs: config.agents["log-retention"] };
+    const ifStarted = (work: () => Promise<void>) => async () => (this.#hasStarted ? work() : undefined);
     this.#chores = {
-      queue: new Chore(QUEUE_MS, () => this.#advanceQueues(), onError),
-      review: new Chore(REVIEW_MS, () => this.#reviewRunning(), onError),
+      queue: new Chore(
+        QUEUE_MS,
+        ifStarted(() => this.#advanceQueues()),
+        onError,
+      ),
+      review: new Chore(
+        REVIEW_MS,
+        ifStarted(() => this.#reviewRunning()),
+        onError,
+      ),
       sweep: new Chore(Math.min(keep.triggersMs / 4, LONGEST_SWEEP_MS), () => sweep(store, keep), onError),
+      takeOver: new Chore(
+        REVIEW_MS,
+        ifStarted(() => this.#takeOver()),
+        onError,
+      ),
     };
     store.on("unblocked", () => this.#chores.queue.soon());
+    store.on("coordinators", () => this.#chores.takeOver.soon());
     store.on("trigger", (trigger, before) => {
       if (!trigger.withdrawn || before?.withdrawn) return;
       this.#expansions.stop(trigger.seq);
       fleet.withdraw(trigger);
+      if (store.isShared) this.#chores.review.soon();
     });
   }
 
-  /** Takes up the expansions and forwards that the last run left unfinished. */
-  async resume(): Promise<void> {
-    const { read } = this.store;
-    await this.#cascade.resume();
-    for (const trigger of await read.triggers.get(await read.triggers.running())) {
-      if (trigger.expansion !== "running") continue;
-      const cutter = await this.#starter.cutterOf(read, trigger);
-      if (cutter instanceof Cutter) this.#expansions.start(trigger, cutter);
-      else await this.#expansionEnded(trigger.seq, cutter);
-    }
+  /** To be called once the fleet has started, since no trigger can be judged without the roster. */
+  async start(): Promise<void> {
+    await this.#expansions.unexpanded.follow(this.store);
+    await this.#takeOver();
+    this.#hasStarted = true;
   }
 
   async close(): Promise<void> {
@@ -235,12 +256,30 @@ export class Scheduler implements FleetListener {
     });
   }
 
-  #expansionEnded(seq: number, errors: TriggerError[]): Promise<void> {
-    return this.store.write(async (tx) => {
-      const [trigger] = await tx.triggers.get([seq]);
-      if (trigger?.expansion !== "running") return;
-      await tx.triggers.update(trigger, { ...trigger, expansion: "ended", errors: [...trigger.errors, ...errors] });
-      await this.#settlement.settle(tx, [seq]);
+  async #endExpansion(tx: Tables, seq: number, errors: TriggerError[]): Promise<void> {
+    const [trigger] = await tx.triggers.get([seq]);
+    if (trigger?.expansion !== "running") return;
+    await tx.triggers.update(trigger, { ...trigger, expansion: "ended", errors: [...trigger.errors, ...errors] });
+    await this.#settlement.settle(tx, [seq]);
+  }
+
+  /** Takes up what a coordinator that has gone, or an earlier run of this one, has left unfinished. */
+  async #takeOver(): Promise<void> {
+    await this.#cascade.takeOver();
+    if (this.#expansions.orphans().length === 0) return;
+    await this.tenants.catchUp();
+    await this.store.write(async (tx) => {
+      for (const before of await tx.triggers.get(this.#expansions.orphans())) {
+        if (before.expansion !== "running") continue;
+        const cutter = await this.#starter.cutterOf(tx, before);
+        if (cutter instanceof Cutter)
+          this.#expansions.startAfter(
+            tx,
+            await tx.triggers.update(before, { ...before, expander: this.store.self }),
+            cutter,
+          );
+        else await this.#endExpansion(tx, before.seq, cutter);
+      }
     });
   }
 

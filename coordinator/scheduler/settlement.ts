@@ -7,7 +7,7 @@ import type { TriggerError } from "../../shared/trigger/error.js";
 import type { Roster } from "../fleet/roster.js";
 import { type NodeReport, totalsOf, withReport } from "../fleet/tally.js";
 import { emptyResult, type Result } from "../store/results.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import { dryReport } from "./dry-run.js";
 import { type FailedObject, withFailures } from "./failures.js";
@@ -108,14 +108,12 @@ export class Settlement {
 
   #judge(trigger: Trigger, sheet: Sheet): Trigger {
     if (trigger.state !== "active" && trigger.state !== "cancelling") return trigger;
-    const nodes = this.roster.attendance(trigger);
     // However it ends, it does so only after it has at every dCDN (CI/T §2.9).
     const awaitsDcdns = Boolean(trigger.cascaded?.unfinished);
-    if (trigger.state === "cancelling")
-      return awaitsDcdns || nodes.some(({ running }) => running) ? trigger : { ...trigger, state: "cancelled" };
+    if (trigger.state === "cancelling") return this.#judgeCancelling(trigger, awaitsDcdns);
     if (trigger.withdrawn) return awaitsDcdns ? trigger : { ...trigger, state: "failed" };
 
-    const now = Date.now();
+    const [nodes, now] = [this.roster.attendance(trigger), Date.now()];
     const since = trigger.hold?.kind === "no-nodes" ? trigger.hold.since : now;
     const progress = {
       expanding: trigger.expansion === "running",
@@ -136,6 +134,16 @@ export class Settlement {
       "local-window": { kind: "local-window" },
     } as const;
     return { ...trigger, hold: holds[verdict.kind] };
+  }
+
+  /** Each coordinator vouches for its own nodes. */
+  #judgeCancelling(trigger: Trigger, awaitsDcdns: boolean): Trigger {
+    const { roster } = this;
+    if (!awaitsDcdns && !roster.attendance(trigger).some(({ running }) => running))
+      return { ...trigger, state: "cancelled", stoppedOn: undefined };
+    const { stoppedOn = [] } = trigger;
+    const isNews = !stoppedOn.includes(roster.self) && roster.haveStoppedHere(trigger.seq);
+    return isNews ? { ...trigger, stoppedOn: [...stoppedOn, roster.self] } : trigger;
   }
 }
 

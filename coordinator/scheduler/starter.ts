@@ -4,7 +4,7 @@ import { due } from "../../shared/policy/execution.js";
 import type { TriggerError } from "../../shared/trigger/error.js";
 import type { TriggerRequest } from "../../shared/trigger/trigger.js";
 import type { Cascade } from "../cascade/cascade.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import type { Tenant } from "../tenant.js";
 import type { Tenants } from "../tenants.js";
@@ -50,6 +50,7 @@ export class Starter {
       hasLists || metadataFirst || (action === "preposition" && this.expansions.holdsBack(tx, pending.tenant));
     const started = { cascaded, startedAt: Date.now(), startedAfter: await tx.jobs.head() };
     const trigger: Trigger = { ...pending, ...started, state: "active", expansion: expands ? "running" : "none" };
+    if (expands) trigger.expander = this.expansions.store.self;
     if (!metadataFirst)
       trigger.lastPosition = await cutter.begin(tx, trigger, expands ? [] : namedTargets(cutter.request));
     if (expands) this.expansions.startAfter(tx, trigger, cutter);

@@ -1,7 +1,7 @@
 import { type Job, NO_TENANT } from "../../shared/link/messages.js";
 import { EVERYTHING } from "../../shared/match/selector.js";
 import type { Lane } from "../store/schema.js";
-import type { Tables } from "../store/store.js";
+import type { Tables } from "../store/tables.js";
 import type { Trigger } from "../store/trigger.js";
 import { newTrigger } from "./new-trigger.js";
 

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { sql } from "kysely";
 import type { Counters } from "./counters.js";
+import type { Announce } from "./events.js";
 import { insertRows } from "./plain.js";
 import type { Db, Lane } from "./schema.js";
 
@@ -19,7 +20,7 @@ export class Jobs {
   constructor(
     readonly db: Db,
     readonly counters: Counters,
-    readonly appended: (head: JobHead, message: string) => void,
+    readonly announce: Announce,
   ) {}
 
   head(): Promise<number> {
@@ -30,7 +31,7 @@ export class Jobs {
     const position = await this.counters.next("position");
     const message = messageAt(position);
     await insertRows(this.db, "jobs", [{ position, trigger: job.trigger, lane: job.lane, spec: job.spec, message }]);
-    this.appended({ position, ...job }, message);
+    this.announce("job", { position, ...job }, message);
     return position;
   }
 
@@ -66,7 +67,7 @@ export class Jobs {
   }
 
   /**
-   * Names the log from here on. Each start of the coordinator begins an epoch, so a store that was restored from a
+   * Names the log from here on. Each start of a coordinator begins an epoch, so a store that was restored from a
    * backup differs from the one that an agent knew, even once it has grown to the same length.
    */
   async beginEpoch(): Promise<string> {
@@ -81,6 +82,7 @@ export class Jobs {
       .insertInto("epochs")
       .values({ number: (last?.number ?? 0) + 1, id, starts_after: await this.head() })
       .execute();
+    this.announce("epoch", id);
     return id;
   }
 

@@ -1,4 +1,4 @@
-import { type Db, inPieces } from "./schema.js";
+import { type Db, inPieces, shortKey } from "./schema.js";
 
 /** A metadata object as it was served. Times are in milliseconds since the epoch. */
 export interface Document {
@@ -26,9 +26,13 @@ export class Metadata {
 
   async save(tenant: string, documents: readonly Document[], dropped: readonly string[]): Promise<void> {
     for (const urls of inPieces([...dropped, ...documents.map(({ url }) => url)]))
-      await this.db.deleteFrom("metadata").where("tenant", "=", tenant).where("url", "in", urls).execute();
+      await this.db
+        .deleteFrom("metadata")
+        .where("tenant", "=", tenant)
+        .where("url", "in", urls.map(shortKey))
+        .execute();
     for (const piece of inPieces(documents, 100)) {
-      const rows = piece.map((document) => ({ tenant, url: document.url, detail: JSON.stringify(document) }));
+      const rows = piece.map((document) => ({ tenant, url: shortKey(document.url), detail: JSON.stringify(document) }));
       await this.db.insertInto("metadata").values(rows).execute();
     }
   }

@@ -1,7 +1,7 @@
 import { sql } from "kysely";
 import type { Db } from "./schema.js";
 
-/** Numbered from 1. A released migration never changes. */
+/** Numbered from 1, and written for SQLite. A released migration never changes. */
 const MIGRATIONS = [
   `CREATE TABLE counters (name TEXT PRIMARY KEY, value BIGINT NOT NULL) WITHOUT ROWID;
    INSERT INTO counters VALUES ('trigger', 0), ('position', 0);
@@ -96,29 +96,60 @@ const MIGRATIONS = [
   `ALTER TABLE nodes ADD COLUMN retired INTEGER NOT NULL DEFAULT 0;
    DROP INDEX triggers_by_state;
    CREATE INDEX triggers_by_state ON triggers (state, deleted, tenant, seq)`,
+
+  `ALTER TABLE nodes ADD COLUMN presence TEXT;
+   CREATE TABLE coordinators (id TEXT PRIMARY KEY, number BIGINT NOT NULL, beats BIGINT NOT NULL, read_to BIGINT NOT NULL);
+   CREATE TABLE changes (number INTEGER PRIMARY KEY, token TEXT NOT NULL, events TEXT NOT NULL);
+   INSERT INTO changes VALUES (0, '', '[]');
+   CREATE TABLE leases (
+     id TEXT PRIMARY KEY,
+     number BIGINT NOT NULL,
+     tenant TEXT NOT NULL,
+     coordinator TEXT NOT NULL,
+     wanted BIGINT NOT NULL,
+     held BIGINT NOT NULL
+   );
+   CREATE INDEX leases_by_turn ON leases (tenant, held, number);
+   CREATE INDEX leases_by_number ON leases (number)`,
 ];
 
-async function formatOf(db: Db): Promise<number> {
-  const tables = (await db.introspection.getTables()).map(({ name }) => name);
+const DATABASES = {
+  sqlite: {
+    tables: "SELECT name FROM sqlite_schema WHERE type IN ('table', 'view') AND name NOT LIKE 'sqlite%'",
+    translate: (statement: string) => statement,
+  },
+  postgres: {
+    tables: "SELECT tablename AS name FROM pg_tables WHERE schemaname = current_schema()",
+    // As in SQLite, integers have 64 bits, and text sorts by its bytes.
+    translate: (statement: string) =>
+      statement
+        .replaceAll(" WITHOUT ROWID", "")
+        .replaceAll(" INTEGER", " BIGINT")
+        .replaceAll(" TEXT", ' TEXT COLLATE "C"'),
+  },
+};
+
+async function formatOf(tx: Db, listTables: string): Promise<number> {
+  const tables = (await sql.raw<{ name: string }>(listTables).execute(tx)).rows.map(({ name }) => name);
   if (tables.length === 0) return 0;
-  if (!tables.includes("migrations")) throw new Error("it is another program's database");
-  const { rows } = await sql<{ number: number }>`SELECT max(number) AS number FROM migrations`.execute(db);
+  if (!tables.includes("migrations") || !tables.includes("counters"))
+    throw new Error("it is another program's database");
+  const { rows } = await sql<{ number: number }>`SELECT max(number) AS number FROM migrations`.execute(tx);
   return rows[0]?.number ?? 0;
 }
 
-/** Brings the store up to date, all or nothing. One from a newer release is refused untouched. */
-export async function migrate(db: Db): Promise<void> {
-  await db.transaction().execute(async (tx) => {
-    const format = await formatOf(tx);
-    if (format > MIGRATIONS.length) {
-      throw new Error(`it has format ${format}, from a newer release; this one reads up to ${MIGRATIONS.length}`);
-    }
-    if (format === 0)
-      await sql`CREATE TABLE migrations (number INTEGER PRIMARY KEY, applied_at BIGINT NOT NULL)`.execute(tx);
-    for (const [index, migration] of MIGRATIONS.entries()) {
-      if (index < format) continue;
-      for (const statement of migration.split(";")) await sql.raw(statement).execute(tx);
-      await sql`INSERT INTO migrations VALUES (${index + 1}, ${Date.now()})`.execute(tx);
-    }
-  });
+/** Brings the store up to date, in a transaction that has it to itself. One from a newer release is refused untouched. */
+export async function migrate(tx: Db, database: keyof typeof DATABASES): Promise<void> {
+  const { tables, translate } = DATABASES[database];
+  const format = await formatOf(tx, tables);
+  if (format > MIGRATIONS.length) {
+    throw new Error(`it has format ${format}, from a newer release; this one reads up to ${MIGRATIONS.length}`);
+  }
+  if (format === 0)
+    await sql`CREATE TABLE migrations (number INTEGER PRIMARY KEY, applied_at BIGINT NOT NULL)`.execute(tx);
+  for (const [index, migration] of MIGRATIONS.entries()) {
+    if (index < format) continue;
+    for (const statement of migration.split(";")) await sql.raw(translate(statement)).execute(tx);
+    await sql`INSERT INTO migrations VALUES (${index + 1}, ${Date.now()})`.execute(tx);
+  }
 }

@@ -1,6 +1,6 @@
 import { writeObject } from "../../shared/dialects/content-object.js";
 import type { ContentObject } from "../../shared/trigger/trigger.js";
-import { type Db, inPieces } from "./schema.js";
+import { type Db, inPieces, shortKey } from "./schema.js";
 
 const PAGE = 1000;
 
@@ -35,7 +35,12 @@ export class Objects {
   async addFailed(trigger: number, error: number, objects: readonly ContentObject[]): Promise<number> {
     let added = 0;
     for (const piece of inPieces(objects.map(writeObject), 100)) {
-      const rows = piece.map((object) => ({ trigger, error, href: object.href, object: JSON.stringify(object) }));
+      const rows = piece.map((object) => ({
+        trigger,
+        error,
+        href: shortKey(object.href),
+        object: JSON.stringify(object),
+      }));
       const insert = this.db
         .insertInto("failed_objects")
         .values(rows)

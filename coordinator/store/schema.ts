@@ -1,3 +1,4 @@
+import { hash } from "node:crypto";
 import type { Kysely } from "kysely";
 import type { DialectName } from "../../shared/dialects/table.js";
 import type { Order } from "../../shared/trigger/cascaded.js";
@@ -36,7 +37,20 @@ export interface Schema {
   jobs: { position: number; trigger: number; lane: Lane; spec: number | null; message: string };
   metadata: { tenant: string; url: string; detail: string };
   claims: { host: string; tenant: string };
-  nodes: { id: string; connected: number; retired: number; reset: string | null; detail: string };
+  nodes: {
+    id: string;
+    connected: number;
+    retired: number;
+    reset: string | null;
+    detail: string;
+    presence: string | null;
+  };
+  /** This and the next two are used only where coordinators share the store. `number` gives their seniority. */
+  coordinators: { id: string; number: number; beats: number; read_to: number };
+  /** `events` is JSON. `token` tells a change from another that had its number before a restore. */
+  changes: { number: number; token: string; events: string };
+  /** `held` is 0 until it has been granted. */
+  leases: { id: string; number: number; tenant: string; coordinator: string; wanted: number; held: number };
   results: {
     trigger: number;
     node: string;
@@ -64,14 +78,14 @@ export interface Schema {
 
 export type Db = Kysely<Schema>;
 
-/** An open database. */
-export interface Connection {
-  db: Db;
-  transaction<T>(work: (tx: Db) => Promise<T>): Promise<T>;
-  close(): Promise<void>;
-}
-
 /** Splits rows or values so that no statement has more parameters than a database allows. */
 export function* inPieces<T>(items: readonly T[], size = 500): Generator<T[]> {
   for (let from = 0; from < items.length; from += size) yield items.slice(from, from + size);
+}
+
+const LONGEST_KEY = 600;
+
+/** What stands for a URL in a key, since PostgreSQL limits the length of those. It sorts as the URL's start does. */
+export function shortKey(url: string): string {
+  return url.length <= LONGEST_KEY ? url : url.slice(0, LONGEST_KEY - 43) + hash("sha256", url, "base64url");
 }

@@ -4,9 +4,10 @@ import Database from "better-sqlite3";
 import { Kysely, SqliteDialect } from "kysely";
 import { ConfigError } from "../../shared/config/values.js";
 import { codeOf, messageOf } from "../../shared/errors.js";
+import type { Connection } from "./connection.js";
 import { migrate } from "./migrations.js";
 import { shortcuts } from "./plain.js";
-import type { Connection, Db } from "./schema.js";
+import type { Db } from "./schema.js";
 
 const STATEMENTS_KEPT = 1000;
 
@@ -47,7 +48,7 @@ export async function openSqlite(file: string): Promise<Connection> {
     opened.push(sqlite);
     const database = preparingOnce(sqlite);
     const db: Db = new Kysely({ dialect: new SqliteDialect({ database }) });
-    await migrate(db);
+    await db.transaction().execute((tx) => migrate(tx, "sqlite"));
     // FULL syncs the log at each commit, which is what makes a 201 a promise.
     sqlite.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864");
     const run = (text: string, values: unknown[]) => {

@@ -1,68 +1,19 @@
+import { randomUUID } from "node:crypto";
 import { EventEmitter } from "node:events";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { Collections } from "./collections.js";
-import { Counters } from "./counters.js";
-import { type Forward, Forwards } from "./forwards.js";
-import { IdempotencyKeys } from "./idempotency.js";
-import { type JobHead, Jobs } from "./jobs.js";
-import { Listing } from "./listing.js";
-import { Metadata } from "./metadata.js";
-import { Nodes } from "./nodes.js";
-import { Objects } from "./objects.js";
-import { Queue } from "./queue.js";
-import { Results } from "./results.js";
-import type { Connection, Db } from "./schema.js";
+import { type Connection, isPostgres, StoreUnavailable } from "./connection.js";
+import type { Event, Events } from "./events.js";
+import { Feed, type Place } from "./feed.js";
+import { Peers } from "./peers.js";
+import { openPostgres } from "./postgres.js";
 import { openSqlite } from "./sqlite.js";
-import type { Trigger } from "./trigger.js";
-import { Triggers } from "./triggers.js";
+import { Tables } from "./tables.js";
 
-interface Events {
-  trigger: [after: Trigger, before: Trigger | undefined];
-  /** A pending trigger may have become free to start. */
-  unblocked: [];
-  job: [JobHead, message: string];
-  /** There is something new to tell a dCDN. */
-  forward: [Forward];
-}
-
-/** The tables, as seen by one transaction or by plain reads. */
-export class Tables {
-  readonly counters: Counters;
-  readonly collections: Collections;
-  readonly queue: Queue;
-  readonly idempotency: IdempotencyKeys;
-  readonly forwards: Forwards;
-  readonly triggers: Triggers;
-  readonly listing: Listing;
-  readonly jobs: Jobs;
-  readonly results: Results;
-  readonly metadata: Metadata;
-  readonly nodes: Nodes;
-  readonly objects: Objects;
-  readonly effects: (() => void)[] = [];
-
-  constructor(db: Db, events: EventEmitter<Events>) {
-    this.counters = new Counters(db);
-    this.collections = new Collections(db);
-    this.queue = new Queue(db, () => this.afterCommit(() => events.emit("unblocked")));
-    this.idempotency = new IdempotencyKeys(db);
-    this.forwards = new Forwards(db, (forward) => this.afterCommit(() => events.emit("forward", forward)));
-    this.triggers = new Triggers(db, this.counters, this.collections, this.queue, this.forwards, (after, before) =>
-      this.afterCommit(() => events.emit("trigger", after, before)),
-    );
-    this.jobs = new Jobs(db, this.counters, (head, message) =>
-      this.afterCommit(() => events.emit("job", head, message)),
-    );
-    this.listing = new Listing(db, this.collections);
-    this.results = new Results(db);
-    this.metadata = new Metadata(db);
-    this.nodes = new Nodes(db);
-    this.objects = new Objects(db);
-  }
-
-  afterCommit(effect: () => void): void {
-    this.effects.push(effect);
-  }
+interface OwnEvents {
+  /** The database has not answered for so long that the other coordinators may soon go on without this one. */
+  "cut-off": [];
+  /** They have, or the store has been restored. Nothing more can be written, and what is held in memory is out of date. */
+  deposed: [];
 }
 
 interface Write {
@@ -71,48 +22,127 @@ interface Write {
   reject(error: unknown): void;
 }
 
-/** The coordinator's durable state. It emits each change of a trigger and each new job, in order, once committed. */
-export class Store extends EventEmitter<Events> {
+/** The coordinators' durable state. It emits the events of each transaction, whoever's it is, in order, once committed. */
+export class Store extends EventEmitter<Events & OwnEvents> {
   readonly read: Tables;
+  /** The coordinators that are running, the longest-running first. */
+  coordinators: string[];
+  isDeposed = false;
+  /** While an event is being emitted: whether this coordinator has caused it. */
+  isOwnEvent = true;
+  readonly #feed: Feed | undefined;
+  readonly #peers: Peers | undefined;
   #failed = false;
   #queue: Write[] = [];
   #writing: Promise<void> | undefined;
   #closed = false;
 
-  private constructor(readonly connection: Connection) {
+  private constructor(
+    readonly connection: Connection,
+    /** Names this run of this coordinator. */
+    readonly self: string,
+  ) {
     super();
-    this.read = new Tables(connection.db, this);
+    this.setMaxListeners(0);
+    this.read = new Tables(connection.db);
+    this.coordinators = [self];
+    const { db, sharing } = connection;
+    if (!sharing) return;
+    const feed = new Feed(
+      db,
+      (event) => this.#hear(event, false),
+      () => this.#depose(),
+    );
+    sharing.onNotice = () => void feed.catchUp().catch(() => {});
+    this.#feed = feed;
+    this.#peers = new Peers({
+      id: self,
+      sharing,
+      feed,
+      write: (work) => this.write(work),
+      onCutOff: () => this.emit("cut-off"),
+    });
   }
 
-  static async open(file: string): Promise<Store> {
-    return new Store(await openSqlite(file));
+  /** `location` is the path of a SQLite file, or the URL of a PostgreSQL database. */
+  static async open(location: string): Promise<Store> {
+    const self = randomUUID();
+    const store = new Store(await (isPostgres(location) ? openPostgres(location, self) : openSqlite(location)), self);
+    await store.#peers?.join().catch(async (error) => {
+      await store.close();
+      throw error;
+    });
+    return store;
+  }
+
+  /** Whether other coordinators may be using it. */
+  get isShared(): boolean {
+    return this.#feed !== undefined;
   }
 
   /**
    * Resolves once the work is synced to disk. Writes that arrive together share a transaction, and so one sync; if it
    * fails, each is run again by itself. So `work` must change nothing outside the store but through `afterCommit`, and
-   * must not use `read`.
+   * must not use `read`. The events of all earlier transactions have been emitted when it runs.
    */
   write<T>(work: (tx: Tables) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      if (this.#closed) return reject(new Error("the coordinator is stopping"));
+      if (this.#closed) return reject(new StoreUnavailable("the coordinator is stopping"));
       this.#queue.push({ work, resolve, reject });
       this.#writing ??= this.#drain();
     });
   }
 
+  /** For what is kept in memory by events: `adopt` gets what was read before any later event is emitted. */
+  snapshot<T>(read: (tx: Tables) => Promise<T>, adopt: (state: T) => void): Promise<void> {
+    return this.write(async (tx) => {
+      const state = await read(tx);
+      tx.afterCommit(() => adopt(state));
+    });
+  }
+
+  /** Resolves once the events of all that other coordinators have done so far have been emitted. */
+  async catchUp(): Promise<void> {
+    await this.#feed?.catchUp();
+    this.#checkStanding();
+  }
+
   /** After a failure, tries a small write to see whether the cause has gone. */
   async isWritable(): Promise<boolean> {
-    if (!this.#failed) return true;
-    this.#failed = false;
-    await this.write((tx) => tx.counters.next("trigger")).catch(() => {});
-    return !this.#failed;
+    try {
+      await this.catchUp();
+      if (!this.#failed) return true;
+      await this.write((tx) => tx.counters.next("trigger"));
+      this.#failed = false;
+      return true;
+    } catch {
+      return false;
+    }
   }
 
   async close(): Promise<void> {
+    const left = this.#peers?.leave();
     this.#closed = true;
-    await this.#writing;
+    await Promise.all([left, this.#writing]);
     await this.connection.close();
+  }
+
+  #hear(event: Event, isOwn: boolean): void {
+    this.isOwnEvent = isOwn;
+    if (event[0] === "coordinators") this.coordinators = event[1];
+    if (!this.coordinators.includes(this.self)) this.#depose();
+    const [name, ...details] = event;
+    if (!this.isDeposed) (this as EventEmitter).emit(name, ...details);
+  }
+
+  #depose(): void {
+    if (this.isDeposed) return;
+    this.isDeposed = true;
+    if (!this.#closed) this.emit("deposed");
+  }
+
+  #checkStanding(): void {
+    if (this.isDeposed) throw new StoreUnavailable("the other coordinators have gone on without this one");
   }
 
   async #drain(): Promise<void> {
@@ -125,22 +155,38 @@ export class Store extends EventEmitter<Events> {
 
   async #commit(writes: Write[]): Promise<void> {
     const values: unknown[] = [];
-    let tables: Tables;
+    let done: { tx: Tables; place: Place | undefined };
     try {
-      tables = await this.connection.transaction(async (db) => {
-        const tx = new Tables(db, this);
+      this.#checkStanding();
+      done = await this.connection.transaction(async (db) => {
+        await this.#feed?.beginTurn(db);
+        this.#checkStanding();
+        const tx = new Tables(db);
         for (const { work } of writes) values.push(await work(tx));
         await tx.counters.flush();
         await tx.collections.flush();
-        return tx;
+        return {
+          tx,
+          place: await this.#feed?.append(
+            db,
+            tx.effects.filter((effect) => typeof effect !== "function"),
+          ),
+        };
       });
     } catch (error) {
+      this.#feed?.endTurn(undefined);
       this.#failed = true;
-      if (writes.length > 1) for (const write of writes) await this.#commit([write]);
-      else writes[0]?.reject(error);
+      // Where the connection was lost, the commit may have been made, and must not be made again.
+      if (writes.length > 1 && !(error instanceof StoreUnavailable))
+        for (const write of writes) await this.#commit([write]);
+      else for (const { reject } of writes) reject(error);
       return;
     }
-    for (const effect of tables.effects) effect();
+    this.#feed?.endTurn(done.place);
+    for (const effect of done.tx.effects) {
+      if (typeof effect === "function") effect();
+      else this.#hear(effect, true);
+    }
     for (const [place, { resolve }] of writes.entries()) resolve(values[place] as never);
   }
 }

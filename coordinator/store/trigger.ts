@@ -31,6 +31,10 @@ export interface Trigger extends TriggerStatus {
   schedule: Schedule;
   /** How its objects become jobs: all at its start, or bit by bit as lists are read. */
   expansion: "none" | "running" | "ended";
+  /** The coordinator that reads its lists. */
+  expander?: string;
+  /** While it is being cancelled: the coordinators whose nodes have all stopped. */
+  stoppedOn?: string[];
   /** The head of the log when it started. */
   startedAfter?: number;
   /** The position of its last job so far; 0 if it has none. */
@@ -63,6 +67,8 @@ export function shaped(trigger: NewTrigger, { seq, id, version }: Pick<Trigger, 
     size: trigger.size,
     schedule: trigger.schedule,
     expansion: trigger.expansion,
+    expander: trigger.expander,
+    stoppedOn: trigger.stoppedOn,
     startedAfter: trigger.startedAfter,
     lastPosition: trigger.lastPosition,
     ctime: trigger.ctime,

@@ -12,7 +12,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} cannot write its store. Check its disk."
+          summary: "{{ $labels.instance }} cannot write its store. Check its disk, or its database."
       - alert: CitNodesNotReady
         expr: sum without (state) (cit_nodes{state!="ready"}) > 0
         for: 10m

@@ -169,6 +169,8 @@ const FROM_COORDINATOR = {
   job: z.discriminatedUnion("action", [Removal, Preposition]),
   /** The tenants that are new or have changed. Of the others, only those named in `kept` remain. */
   delivery: Delivery.extend({ type: z.literal("delivery"), kept: z.array(z.string()) }),
+  /** The log has a new name, since another coordinator has started. It comes before any later job. */
+  log: z.object({ type: z.literal("log"), log: z.string() }),
   "caught-up": z.object({ type: z.literal("caught-up") }),
   /** The answer to `lease`, as soon as the tenant has fetches to spare. */
   grant: z.object({ type: z.literal("grant"), position: count, fetches: z.int().min(1) }),

@@ -5,7 +5,7 @@ import { runChaos } from "../chaos/run.js";
 const [seed, faults] = [Number(process.env.CHAOS_SEED ?? 1), Number(process.env.CHAOS_FAULTS ?? 1000)];
 
 test(`the promises hold through ${faults} faults, with 100 ms for a fetch that was in flight`, async () => {
-  const { plan, history } = await runChaos({ seed, faults });
+  const { plan, history } = await runChaos({ seed, faults, coordinators: Number(process.env.CHAOS_COORDINATORS ?? 1) });
   const tally = (names) =>
     [...new Set(names)]
       .sort()

@@ -37,7 +37,7 @@ async function filled(nodes, triggers) {
       const held = { objects: number, bytes: number * 1e6 };
       const location = { country: ["us", "fr", "de", "jp", "br"][number % 5] };
       const record = { id: `node-${number}`, instance: "i", location, tier: 0, cache: "nginx", lastSeen: Date.now() };
-      await tx.nodes.save({ ...record, ...held, tenants: [{ name: "studio", ...held }] }, false);
+      await tx.nodes.save([{ record: { ...record, ...held, tenants: [{ name: "studio", ...held }] } }]);
       await tx.results.save([{ ...emptyResult(last.seq, record.id), position: 1, ...held }]);
     }
     return last;

@@ -1,39 +1,16 @@
 import { once } from "node:events";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
-import { WebSocket } from "ws";
-import { startCdn, TOKENS } from "../harness/cdn.js";
+import { startCdn } from "../harness/cdn.js";
 import { launch } from "../harness/processes.js";
 import { triggerOf } from "../harness/triggers.js";
 import { pathOf } from "./catalogue.js";
+import { connectLightAgents } from "./light-agents.js";
 import { alternating, compare, cpuTime, numbered, peakResident, poster, timeTrigger } from "./measure.js";
 
 async function startBaseline(kind) {
   const { child } = launch(process.execPath, [fileURLToPath(new URL("./baselines.js", import.meta.url)), kind]);
   return String(await once(child.stdout, "data")).trim();
-}
-
-/** Agents that speak the link, and report one object for each job without having a cache. */
-async function connectLightAgents(url, count, greets) {
-  const sockets = [];
-  onTestFinished(() => sockets.forEach((socket) => void socket.terminate()));
-  for (let number = 0; number < count; number++) {
-    const socket = new WebSocket(`${url.replace("http", "ws")}/agents`, {
-      headers: { authorization: `Bearer ${TOKENS.agent}` },
-      perMessageDeflate: false,
-    });
-    const send = (message) => socket.send(JSON.stringify(message));
-    socket.on("message", (data) => {
-      const { type, position } = JSON.parse(data);
-      if (type === "welcome") send({ type: "status", objects: 0, bytes: 0, stuck: [] });
-      if (type === "job") send({ type: "report", position, outcome: "done", objects: 1, bytes: 1, failures: [] });
-    });
-    await once(socket, "open");
-    const names = { node: `node-${number}`, instance: "i", run: "r", cache: "none" };
-    if (greets) send({ type: "hello", protocol: 1, ...names, position: 0, location: { country: "us" }, tier: 0 });
-    sockets.push(socket);
-  }
-  return sockets;
 }
 
 test("single-URL triggers a second, from 64 clients to three nodes", async () => {
@@ -69,8 +46,8 @@ test("single-URL triggers a second, from 64 clients to three nodes", async () =>
 test("one trigger to 1,000 light agents, and the coordinator's memory when one of them stops reading", async () => {
   const cdn = await startCdn({ nodes: [], processes: true });
   const baseline = await startBaseline("broadcast");
-  const [deaf] = await connectLightAgents(cdn.url, 1000, true);
-  await connectLightAgents(baseline, 1000, false);
+  const [deaf] = await connectLightAgents([cdn.url], 1000, true);
+  await connectLightAgents([baseline], 1000, false);
   await cdn.untilConnected(1000);
   const contestants = [cdn.url, baseline]
     .map((url) => poster(url))

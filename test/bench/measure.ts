@@ -29,10 +29,10 @@ export function peakResident(pid) {
   return Math.round((Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]) * 1024) / 1e6);
 }
 
-/** The CPU time that a process has used, in milliseconds. */
-export function cpuTime(pid) {
-  const [user, system] = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ").slice(11, 13);
-  return (Number(user) + Number(system)) * 10;
+/** The CPU time that a process has used, in milliseconds; `withEnded` adds that of its children which have ended. */
+export function cpuTime(pid, { withEnded = false } = {}) {
+  const fields = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ");
+  return fields.slice(11, withEnded ? 15 : 13).reduce((sum, ticks) => sum + Number(ticks) * 10, 0);
 }
 
 /** Prints a figure beside its baseline, and holds their ratio against `most` or `least`. */

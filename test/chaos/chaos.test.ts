@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { startCdn } from "../harness/cdn.js";
 import { startLinkProxy } from "../harness/link.js";
+import { INITDB } from "../harness/postgres.js";
 import { freePort } from "../harness/scratch.js";
 import { check, constrainedReads } from "./checker.js";
 import { runChaos } from "./run.js";
@@ -15,6 +16,20 @@ test("the promises hold through a short run of kills, freezes and cut links", { 
   expect(constrainedReads(history).length).toBeGreaterThan(0);
   expect(history.titles.length).toBeGreaterThan(0);
 });
+
+test.skipIf(!INITDB)(
+  "they hold with three coordinators, whose database is restarted too",
+  { timeout: 400_000 },
+  async () => {
+    const { plan, history } = await runChaos({ seed: 1, faults: 30, coordinators: 3 });
+    expect(check(history, ALLOWANCE_MS)).toEqual([]);
+    const ofCoordinators = plan
+      .filter(({ target }) => /^(coordinator|database)/.test(target))
+      .map(({ fault }) => fault);
+    expect(ofCoordinators).toEqual(expect.arrayContaining(["SIGKILL", "SIGSTOP", "crash"]));
+    expect(history.titles.length).toBeGreaterThan(0);
+  },
+);
 
 async function startWithOneNode(agents = {}) {
   const cdn = await startCdn({ cache: "embedded", nodes: ["sound"], agents });

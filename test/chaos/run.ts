@@ -1,47 +1,27 @@
-import { once } from "node:events";
-import { connect, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-import { onTestFinished } from "vitest";
+import { expect } from "vitest";
 import { INSTALLED } from "../harness/caches.js";
 import { startCdn } from "../harness/cdn.js";
 import { freePort } from "../harness/scratch.js";
+import { startWire } from "../harness/wire.js";
 import { seeded, workload } from "./workload.js";
 
-/** A loopback proxy whose connections can be cut, or left open and silent. */
-async function startWire(port) {
-  const sockets = new Set();
-  let broken = false;
-  const server = createServer((near) => {
-    if (broken) return near.destroy();
-    const far = connect(port, "127.0.0.1");
-    for (const [from, to] of [
-      [near, far],
-      [far, near],
-    ]) {
-      sockets.add(from.setNoDelay());
-      from
-        .on("error", () => {})
-        .on("close", () => sockets.delete(from) && to.destroy())
-        .pipe(to);
-    }
-  });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  const breaking = (how, mend) => async (ms) => {
-    broken = true;
-    for (const socket of sockets) socket[how]();
+function linkFaults(wires) {
+  const breaking = (how) => async (ms) => {
+    for (const wire of wires) wire[how]();
     await sleep(ms);
-    broken = false;
-    for (const socket of sockets) socket[mend]();
+    for (const wire of wires) wire.mend();
   };
-  onTestFinished(() => {
-    server.close();
-    for (const socket of sockets) socket.destroy();
-  });
-  return {
-    url: `ws://127.0.0.1:${server.address().port}/agents`,
-    cut: breaking("destroy", "resume"),
-    silence: breaking("pause", "resume"),
+  return { cut: breaking("cut"), silence: breaking("silence") };
+}
+
+function databaseFaults(postgres) {
+  const restarting = (how) => async (ms) => {
+    await postgres[how]();
+    await sleep(ms);
+    await postgres.start();
   };
+  return { restart: restarting("stop"), crash: restarting("crash") };
 }
 
 function processFaults(current, restart, onThaw = () => {}) {
@@ -62,24 +42,35 @@ function processFaults(current, restart, onThaw = () => {}) {
 }
 
 /**
- * A node of each kind of cache and a coordinator, as processes, under a workload, with two faults at a time. The nodes
+ * A node of each kind of cache and the coordinators, as processes, under a workload, with two faults at a time. The nodes
  * drain when they are out of touch, so a client can tell by /ready alone whether the promises cover them. The seed fixes
  * the faults and their lengths; how they interleave with the workload is up to the machine.
  */
-export async function runChaos({ seed, faults }) {
-  const cdn = await startCdn({ nodes: [], processes: true, agents: { grace: "2s" } });
+export async function runChaos({ seed, faults, coordinators = 1 }) {
+  const cdn = await startCdn({ nodes: [], processes: true, agents: { grace: "2s" }, coordinators });
   const work = workload(cdn, seeded(seed + 1), 24);
-  const targets = new Map([["coordinator", processFaults(() => cdn.coordinator, cdn.startCoordinator)]]);
+  const targets = new Map();
+  for (const [place, peer] of cdn.peers.entries()) {
+    // One that starts while the database is down exits, and its service manager tries again.
+    const restart = () => expect.poll(() => peer.start(), { interval: 200 }).toBeUndefined();
+    targets.set(
+      `coordinator ${place}`,
+      processFaults(() => peer.service, cdn.postgres ? restart : peer.start),
+    );
+  }
+  if (cdn.postgres) targets.set("database", databaseFaults(cdn.postgres));
   for (const kind of ["builtin", "nginx", "varnish"].filter((one) => INSTALLED[one])) {
-    const { url, ...wire } = await startWire(Number(new URL(cdn.url).port));
+    const wires = await Promise.all(
+      cdn.peersFrom(cdn.nodes.length).map(({ url }) => startWire(Number(new URL(url).port))),
+    );
     const node = await cdn.addNode(kind, {
       kind,
-      coordinator: url,
+      coordinator: wires.map(({ port }) => `ws://127.0.0.1:${port}/agents`),
       listen: `127.0.0.1:${await freePort()}`,
       "when-disconnected": "drain",
     });
     await node.startAgentUntilReady();
-    targets.set(`${kind} link`, wire);
+    targets.set(`${kind} link`, linkFaults(wires));
     targets.set(
       `${kind} agent`,
       processFaults(
@@ -93,8 +84,9 @@ export async function runChaos({ seed, faults }) {
   const random = seeded(seed);
   const plan = Array.from({ length: faults }, () => {
     const target = random.pick([...targets.keys()]);
-    // One in twenty outlasts the grace and the heartbeats.
-    const ms = random.next() < 0.05 ? 3500 : random.next() * 300;
+    // One in twenty outlasts the grace and the heartbeats, and the coordinators' patience with each other.
+    const long = cdn.postgres && target.startsWith("coordinator") ? 8000 : 3500;
+    const ms = random.next() < 0.05 ? long : random.next() * 300;
     return { target, fault: random.pick(Object.keys(targets.get(target))), ms };
   });
   const busy = new Map();

@@ -33,13 +33,13 @@ export function workload(cdn, random, objects) {
     };
   }
 
-  /** Through any outage of the coordinator. */
+  /** Through any outage of a coordinator or of its store. */
   async function persist(request) {
     for (;;) {
       const response = await request().catch((error) => {
         if (!error.code) throw error;
       });
-      if (response) return response;
+      if (response && response.status !== 503) return response;
       await sleep(50);
     }
   }
@@ -101,13 +101,13 @@ export function workload(cdn, random, objects) {
       await Promise.all(cdn.nodes.map((node) => node.untilReady()));
       const patience = now() + 60_000;
       for (const url of history.accepted) {
-        let trigger = await cdn.ended({ url });
+        let trigger = await persist(() => cdn.ended({ url }));
         while (trigger["state-reason"]?.includes("catch up") && now() < patience)
-          trigger = await sleep(50).then(() => cdn.read({ url }));
+          trigger = await sleep(50).then(() => persist(() => cdn.read({ url })));
         history.final.set(url, {
           state: trigger.state,
           reason: trigger["state-reason"],
-          nodes: await cdn.perNode({ url }),
+          nodes: await persist(() => cdn.perNode({ url })),
         });
       }
       return history;

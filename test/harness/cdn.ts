@@ -5,6 +5,7 @@ import { CACHES, hosted } from "./caches.js";
 import { ask } from "./http.js";
 import { checkAgainstDescription, loadDescription } from "./openapi.js";
 import { startOrigin } from "./origin.js";
+import { startPostgres } from "./postgres.js";
 import { startService } from "./processes.js";
 import { freePort, scratchFolder } from "./scratch.js";
 import { HOST, MEDIA_TYPE, triggerOf } from "./triggers.js";
@@ -23,7 +24,7 @@ async function createNode(cdn, name, { cache, cacheSettings, processes }, settin
   );
   const config = {
     "node-id": name,
-    coordinator: `${cdn.url.replace("http", "ws")}/agents`,
+    coordinator: cdn.peersFrom(cdn.nodes.length).map(({ url }) => `${url.replace("http", "ws")}/agents`),
     token: TOKENS.agent,
     "data-dir": join(folder, "data"),
     listen: "127.0.0.1:0",
@@ -59,7 +60,8 @@ async function createNode(cdn, name, { cache, cacheSettings, processes }, settin
 /**
  * An origin, a coordinator with the tenants "studio" and "news", and nodes. `nodes` is a list of names, or settings by
  * name. With `processes`, the coordinator and each agent run as `cit` in a process of their own; an embedded
- * agent does only with `processes: "all"`.
+ * agent does only with `processes: "all"`. Several `coordinators` share a PostgreSQL server, and get the nodes and the
+ * requests in turn. TEST_COORDINATORS sets their number for all tests, and puts even one on PostgreSQL.
  */
 export async function startCdn({
   nodes = ["boston"],
@@ -68,15 +70,19 @@ export async function startCdn({
   agents = {},
   studio = {},
   nodeFlags = [],
+  coordinators = Number(process.env.TEST_COORDINATORS ?? 1),
+  onPostgres = coordinators > 1 || process.env.TEST_COORDINATORS !== undefined,
   ...options
 } = {}) {
   const folder = scratchFolder();
   const origin = await startOrigin(files);
   const url = `http://127.0.0.1:${await freePort()}`;
+  const postgres = onPostgres ? await startPostgres() : undefined;
   const config = {
     "cdn-id": "AS64500:0",
     listen: url.slice("http://".length),
-    store: join(folder, "coordinator.db"),
+    store: postgres?.url ?? join(folder, "coordinator.db"),
+    ...(coordinators > 1 && { "public-url": url }),
     operator: { listen: "127.0.0.1:0", token: TOKENS.operator },
     // Long enough that no test depends on how fast the machine is, unless it says otherwise.
     agents: { token: TOKENS.agent, grace: "60s", ...agents },
@@ -88,18 +94,44 @@ export async function startCdn({
     ...settings,
   };
 
+  let turn = 0;
+  const nextPeer = () => {
+    const peers = cdn.asked ?? cdn.peers;
+    return peers[turn++ % peers.length];
+  };
   const cdn = {
     folder,
     origin,
     url,
     config,
-    coordinator: undefined,
+    postgres,
+    /** The coordinators. The first has `url` and `config`. */
+    peers: [],
+    peersFrom: (first) => cdn.peers.map((_, place) => cdn.peers[(first + place) % cdn.peers.length]),
+    get coordinator() {
+      return cdn.peers[0].service;
+    },
     nodes: [],
     node: (name) => cdn.nodes.find((node) => node.name === name),
-    async startCoordinator() {
-      const file = options.processes && join(folder, "coordinator.json");
-      cdn.coordinator = await startService("coordinator", config, file, nodeFlags);
+    startCoordinator: () => cdn.peers[0].start(),
+    /** It is not running yet. */
+    async addPeer(own = {}) {
+      const place = cdn.peers.length;
+      const peer = {
+        url: place === 0 ? url : `http://127.0.0.1:${await freePort()}`,
+        service: undefined,
+        async start() {
+          const file =
+            options.processes && join(folder, place === 0 ? "coordinator.json" : `coordinator-${place}.json`);
+          const listen = place === 0 ? config.listen : peer.url.slice("http://".length);
+          peer.service = await startService("coordinator", { ...config, listen, ...own }, file, nodeFlags);
+        },
+      };
+      cdn.peers.push(peer);
+      return peer;
     },
+    /** The coordinators that requests go to, in turn; all of them unless it is set. */
+    asked: undefined,
     /** Its cache is running; its agent is not yet. */
     async addNode(name, nodeSettings = {}) {
       cdn.nodes.push(await createNode(cdn, name, { cache: "builtin", ...options }, nodeSettings));
@@ -116,7 +148,7 @@ export async function startCdn({
       };
       const request = { method: "GET", headers: all, ...sent, ...rest };
       const path = target.replace(url, "");
-      const response = await ask(url, path, request);
+      const response = await ask(nextPeer().url, path, request);
       checkAgainstDescription(path, request, response);
       return response;
     },
@@ -133,7 +165,8 @@ export async function startCdn({
     ended: (trigger) => cdn.read(trigger, { headers: { prefer: "wait=100" } }),
 
     operator: async (path) =>
-      (await ask(cdn.coordinator.operatorUrl, path, { headers: { authorization: `Bearer ${TOKENS.operator}` } })).json,
+      (await ask(nextPeer().service.operatorUrl, path, { headers: { authorization: `Bearer ${TOKENS.operator}` } }))
+        .json,
     perNode: async ({ url }) => (await cdn.operator(`/api/triggers/${url.split("/").at(-1)}/nodes`)).nodes,
     untilConnected: (count) =>
       expect
@@ -155,7 +188,8 @@ export async function startCdn({
     },
   };
 
-  await cdn.startCoordinator();
+  for (let place = 0; place < coordinators; place++) await cdn.addPeer();
+  await Promise.all(cdn.peers.map((peer) => peer.start()));
   await loadDescription(url);
   for (const [name, nodeSettings] of Array.isArray(nodes) ? nodes.map((name) => [name, {}]) : Object.entries(nodes)) {
     await cdn.addNode(name, nodeSettings);

@@ -56,3 +56,18 @@ export async function startOrigin(files = {}) {
     },
   };
 }
+
+/** Files that the origin holds back until `expected` requests are open at once. `most` is the most that ever were. */
+export function crowded(paths, expected) {
+  const gauge = { open: 0, most: 0 };
+  const reached = barrier();
+  const serve = async (request, response) => {
+    gauge.most = Math.max(gauge.most, ++gauge.open);
+    // A moment more, in which any request too many would arrive.
+    if (gauge.open === expected) setTimeout(reached.open, 200);
+    await reached.opened;
+    gauge.open--;
+    sendObject(request, response, "body");
+  };
+  return { gauge, files: Object.fromEntries(paths.map((path) => [path, serve])) };
+}

@@ -2,25 +2,10 @@ import { expect, test } from "vitest";
 import { retryAfterMs } from "../../dist/agent/jobs/fetcher.js";
 import { describeCaches } from "../harness/caches.js";
 import { startCdn } from "../harness/cdn.js";
-import { sendObject } from "../harness/origin.js";
-import { barrier, LONG } from "../harness/scratch.js";
+import { crowded, sendObject } from "../harness/origin.js";
+import { LONG } from "../harness/scratch.js";
 
 const numbered = (count) => Array.from({ length: count }, (_, number) => `/${number}`);
-
-/** Files that the origin holds back until `expected` requests are open at once. `most` is the most that ever were. */
-function crowded(paths, expected) {
-  const gauge = { open: 0, most: 0 };
-  const reached = barrier();
-  const serve = async (request, response) => {
-    gauge.most = Math.max(gauge.most, ++gauge.open);
-    // A moment more, in which any request too many would arrive.
-    if (gauge.open === expected) setTimeout(reached.open, 200);
-    await reached.opened;
-    gauge.open--;
-    sendObject(request, response, "body");
-  };
-  return { gauge, files: Object.fromEntries(paths.map((path) => [path, serve])) };
-}
 
 describeCaches("a preposition that an origin survives", (cache) => {
   test("a node fetches as many objects at once as it may, and no more", async () => {
