@@ -42,7 +42,9 @@ async function openData(
   { ignoresPort, longestFetchMs }: Driver,
   teardown: Teardown,
 ): Promise<IndexThread> {
-  const thread: IndexThread = new Thread(new URL("./index/worker.js", import.meta.url));
+  // What it makes is short-lived, and V8 would otherwise let that take 48 MB.
+  const resourceLimits = { maxYoungGenerationSizeMb: 6 };
+  const thread: IndexThread = new Thread(new URL("./index/worker.js", import.meta.url), { resourceLimits });
   teardown.add(() => thread.close());
   teardown.add(() => thread.call("close"));
   try {

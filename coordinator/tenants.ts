@@ -51,9 +51,9 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
   }
 
   async start(): Promise<void> {
-    this.store.on("metadata", (tenant, urls) => {
+    this.store.on("metadata", (tenant, urls, causes) => {
       if (this.store.isOwnEvent) return;
-      const followed = this.#follow(tenant, urls).then(() => {
+      const followed = this.#follow(tenant, urls, causes).then(() => {
         this.#following.delete(followed);
         this.emit("caught-up");
       });
@@ -177,10 +177,10 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
     return catalogue;
   }
 
-  async #follow(tenant: string, urls: string[]): Promise<void> {
+  async #follow(tenant: string, urls: string[], causes: Record<string, string>): Promise<void> {
     while (!this.#closed) {
       try {
-        return await this.#catalogues.get(tenant)?.follow(urls);
+        return await this.#catalogues.get(tenant)?.follow(urls, causes);
       } catch (err) {
         if (!(err instanceof StoreUnavailable))
           this.log.error({ tenant, err }, "metadata cannot be brought up to date");

@@ -9,6 +9,7 @@ import type { Action } from "../../shared/trigger/trigger.js";
 import { StoreUnavailable } from "../store/connection.js";
 import type { Document } from "../store/metadata.js";
 import type { Store } from "../store/store.js";
+import { Archive } from "./archive.js";
 import type { MetadataFetcher } from "./fetcher.js";
 import { BadMetadata, Links, type Load } from "./links.js";
 import { type Tree, TreeReader } from "./tree.js";
@@ -17,8 +18,6 @@ import { type Tree, TreeReader } from "./tree.js";
 const SHORTEST_PAUSE_MS = 1000;
 const LONGEST_PAUSE_MS = 3600_000;
 const LONGEST_RETRY_MS = 30_000;
-/** A new lifetime is not worth a write unless it differs from the stored one by this much. */
-const WORTH_STORING_MS = 30_000;
 /** A refresh that another coordinator's has overtaken may hold older documents, and so begins again; but not for ever. */
 const MOST_ROUNDS = 4;
 
@@ -35,7 +34,9 @@ export class Catalogue {
   /** Undefined until it has been read once. */
   tree: Tree | undefined;
   #documents = new Map<string, Document>();
-  #stored = new Map<string, Document>();
+  readonly #archive: Archive;
+  /** By URL: the fetches that failed when they were last tried. */
+  #failed = new Map<string, BadMetadata>();
   /** When the first document goes stale, or a failed one is to be tried again. */
   #dueAt = 0;
   #failures = 0;
@@ -52,11 +53,12 @@ export class Catalogue {
   constructor(
     readonly tenant: { name: string; origin?: string },
     readonly fetcher: MetadataFetcher,
-    readonly store: Store,
+    store: Store,
     /** Resolves once the new tree is in force. */
     readonly changed: () => Promise<void>,
     readonly log: Log,
   ) {
+    this.#archive = new Archive(store, tenant.name);
     setMaxListeners(0, this.#stop.signal);
   }
 
@@ -83,30 +85,27 @@ export class Catalogue {
   }
 
   async #open(): Promise<void> {
-    this.#documents = new Map(
-      (await this.store.read.metadata.documents(this.tenant.name)).map((one) => [one.url, one]),
-    );
-    this.#stored = new Map(this.#documents);
+    this.#documents = await this.#archive.read();
     if (!this.#documents.has(this.fetcher.index.url)) return;
-    this.tree = await this.#readHeld(() => undefined);
+    this.tree = await this.#readHeld();
   }
 
   /** Takes up the documents that another coordinator has stored or dropped, and asks no server. */
-  follow(urls: readonly string[]): Promise<void> {
+  follow(urls: readonly string[], causes: Record<string, string>): Promise<void> {
     this.#generation++;
     const followed = this.#following.then(async () => {
-      const stored = new Map((await this.store.read.metadata.documents(this.tenant.name)).map((one) => [one.url, one]));
-      this.#stored = stored;
+      const stored = await this.#archive.read();
       for (const url of urls) {
         const document = stored.get(url);
         if (document) this.#documents.set(url, document);
         else this.#documents.delete(url);
       }
-      const tree = await this.#readHeld(({ url, usableUntil }) => {
-        if (usableUntil > Date.now()) return undefined;
-        const known = urls.includes(url) ? undefined : this.tree?.faults.find((fault) => fault.url === url);
-        return usableUntil === 0 ? (known ?? new BadMetadata(url, "it has not been revalidated yet")) : known;
-      });
+      const changed = new Set(urls);
+      const failures = new Map([...this.#failed].filter(([url]) => !changed.has(url)));
+      for (const [url, cause] of Object.entries(causes))
+        if (changed.has(url) || !this.#documents.has(url)) failures.set(url, new BadMetadata(url, cause));
+      this.#failed = failures;
+      const tree = await this.#readHeld();
       await this.#adopt(tree);
       let dueAt = tree.faults.length > 0 ? 0 : this.#dueAt;
       for (const url of urls) dueAt = Math.min(dueAt, stored.get(url)?.freshUntil ?? dueAt);
@@ -178,18 +177,15 @@ export class Catalogue {
     return new TreeReader(links, this.tenant.origin, allow).read(this.fetcher.index.url);
   }
 
-  #readHeld(whyStale: (document: Document) => BadMetadata | undefined): Promise<Tree> {
+  #readHeld(): Promise<Tree> {
     return this.#read(async (url) => {
-      const document = this.#documents.get(url);
-      if (!document)
-        throw (
-          this.tree?.faults.find((fault) => fault.url === url) ?? new BadMetadata(url, "it has not been fetched yet")
-        );
-      return { document, stale: whyStale(document) };
-    });
+      const [document, failure] = [this.#documents.get(url), this.#failed.get(url)];
+      if (!document) throw failure ?? new BadMetadata(url, "it has not been fetched yet");
+      return { document, stale: document.usableUntil <= Date.now() ? failure : undefined };
+    }).then((tree) => ({ ...tree, faults: [...new Set([...tree.faults, ...this.#failed.values()])] }));
   }
 
-  /** `prepare` begins each round. It gives the URLs that the other coordinators must hear of, even if nothing changes. */
+  /** `prepare` begins each round. It gives the URLs that it has touched. */
   async #refresh(isForced: (url: string) => boolean, prepare: () => string[]): Promise<void> {
     for (let round = 1; ; round++) {
       const generation = this.#generation;
@@ -199,12 +195,12 @@ export class Catalogue {
       const isOvertaken = () => this.#generation !== generation && round < MOST_ROUNDS;
       let failure: unknown;
       // It is stored first, so that no job which depends on it is in the log before the other coordinators know of it.
-      await this.#save(used, touched, isOvertaken).catch((error) => {
+      await this.#archive.save({ documents: used, touched, failures }, isOvertaken).catch((error) => {
         failure = error;
       });
       if (isOvertaken()) continue;
 
-      this.#documents = used;
+      [this.#documents, this.#failed] = [used, failures];
       this.#refreshedAt = Date.now();
       this.#failures = tree.faults.length > 0 ? this.#failures + 1 : 0;
       let dueAt =
@@ -270,25 +266,5 @@ export class Catalogue {
     if (this.#stop.signal.aborted) return;
     const pause = Math.min(Math.max(dueAt - Date.now(), SHORTEST_PAUSE_MS), LONGEST_PAUSE_MS);
     this.#timer = setTimeout(() => this.refreshIfDue() ?? this.#schedule(this.#dueAt), pause);
-  }
-
-  async #save(documents: Map<string, Document>, touched: string[], isOvertaken: () => boolean): Promise<void> {
-    const [{ name }, forced] = [this.tenant, new Set(this.store.isShared ? touched : [])];
-    const differs = ({ url, text, usableUntil }: Document) => {
-      const stored = this.#stored.get(url);
-      return forced.has(url) || stored?.text !== text || Math.abs(stored.usableUntil - usableUntil) > WORTH_STORING_MS;
-    };
-    const changed = [...documents.values()].filter(differs);
-    const dropped = [...this.#stored.keys()].filter((url) => !documents.has(url));
-    if (changed.length + dropped.length === 0) return;
-    await this.store.write(async (tx) => {
-      if (isOvertaken()) return;
-      await tx.metadata.save(name, changed, dropped);
-      tx.announce("metadata", name, [...dropped, ...changed.map(({ url }) => url)]);
-      tx.afterCommit(() => {
-        for (const url of dropped) this.#stored.delete(url);
-        for (const document of changed) this.#stored.set(document.url, document);
-      });
-    });
   }
 }

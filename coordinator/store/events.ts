@@ -16,8 +16,8 @@ export interface Events {
   forward: [Forward];
   node: [NodeNews];
   retired: [node: string];
-  /** The tenant's documents at these URLs have been stored or dropped. */
-  metadata: [tenant: string, urls: string[]];
+  /** The tenant's documents at these URLs have been stored or dropped. `causes` are, by URL, those of failed fetches. */
+  metadata: [tenant: string, urls: string[], causes: Record<string, string>];
   granted: [lease: string, fetches: number];
   /** One has joined or gone. These are all, the longest-running first. */
   coordinators: [ids: string[]];

@@ -66,6 +66,13 @@ sub vcl_pass {
     }
 }
 
+sub vcl_synth {
+    # The agent reads only the status line.
+    if (req.method ~ "^CIT-") {
+        return (deliver);
+    }
+}
+
 sub vcl_backend_fetch {
     # Before your own code can rewrite them.
     if (bereq.retries == 0) {

@@ -100,6 +100,13 @@ describe.skipIf(!INITDB)("three coordinators", () => {
       expect(await cdn.refetch("/index")).toMatchObject({ state: "complete" });
       expect(allowed()).toEqual(NODES.map(() => action === "allow"));
     }
+    cdn.metadata.down = true;
+    const { errors } = await cdn.run({ specs: [cdn.about("/index")] });
+    const faults = async () => (await cdn.operator("/api/tenants")).tenants[0]["metadata-errors"];
+    expect(errors).toMatchObject([{ error: "emeta", description: expect.stringContaining("other side closed") }]);
+    expect(await thrice(faults)).toEqual(NODES.map(() => [expect.stringContaining("other side closed")]));
+
+    cdn.metadata.down = false;
     documents["/index"].hosts.push(...indexOf(level([]), "new.example.com").hosts);
     await cdn.refetch("/index");
     expect(await thrice(async () => (await cdn.run({ urls: ["https://new.example.com/a"] })).state)).toEqual(

@@ -82,7 +82,7 @@ export async function startCdn({
     "cdn-id": "AS64500:0",
     listen: url.slice("http://".length),
     store: postgres?.url ?? join(folder, "coordinator.db"),
-    ...(coordinators > 1 && { "public-url": url }),
+    ...(coordinators > 1 && !process.env.TEST_COORDINATORS && { "public-url": url }),
     operator: { listen: "127.0.0.1:0", token: TOKENS.operator },
     // Long enough that no test depends on how fast the machine is, unless it says otherwise.
     agents: { token: TOKENS.agent, grace: "60s", ...agents },
@@ -147,7 +147,7 @@ export async function startCdn({
         ...headers,
       };
       const request = { method: "GET", headers: all, ...sent, ...rest };
-      const path = target.replace(url, "");
+      const path = cdn.peers.reduce((rest, peer) => rest.replace(peer.url, ""), target);
       const response = await ask(nextPeer().url, path, request);
       checkAgainstDescription(path, request, response);
       return response;

@@ -78,8 +78,8 @@ export class CacheFolder {
 
   /** Unlinking a temporary file stops its fill from being stored; its client still gets the body. */
   unlink(ids: string[]): void {
+    unlinkQuickly(ids.flatMap((id) => this.#paths(id)));
     for (const id of ids) {
-      for (const path of this.#paths(id)) unlinkQuickly(path);
       this.#examined.delete(id);
       this.#touched.add(id);
     }
