@@ -53,7 +53,11 @@ export function keyOrNothing(url: string): ObjectKey | undefined {
 
 type Stored = [host: number, path: string, query: string, size: number, partOf: string | null];
 
-/** Much of the cost of an insert is the call. */
+type Sums = Amount & { host: number; parts: number };
+
+const AMONG = "id IN (SELECT value FROM json_each(?))";
+
+/** Much of the cost of an insert or a delete is the call. */
 const ROWS_AT_ONCE = 32;
 
 /** The table of what the cache holds. It is made anew from the cache at each start, so it needs no durability. */
@@ -86,6 +90,9 @@ export class Entries {
       changed: db.prepare<[], number>("SELECT changes()").pluck(),
       delete: db.prepare<[string]>("DELETE FROM entries WHERE id = ?"),
       byId: db.prepare<[string], Stored>("SELECT host, path, query, size, part_of FROM entries WHERE id = ?").raw(),
+      sums: db.prepare<[string], Sums>(`SELECT host, count(*) AS objects, sum(size) AS bytes, count(part_of) AS parts
+        FROM entries WHERE ${AMONG} GROUP BY +host`),
+      deleteMany: db.prepare<[string]>(`DELETE FROM entries WHERE ${AMONG}`),
       sibling: db.prepare<[Omit<Row, "host"> & { host?: number }]>(`
         SELECT 1 FROM entries WHERE host = @host AND path = @path AND query = @query
         AND path = @path COLLATE BINARY AND part_of = @partOf AND id <> @id LIMIT 1`),
@@ -107,19 +114,38 @@ export class Entries {
   }
 
   #applyInOrder(changes: readonly Change[]): void {
-    const run: Row[] = [];
+    const [stored, removed]: [Row[], string[]] = [[], []];
+    const storeRest = () => {
+      for (const row of stored.splice(0)) this.#store(row);
+    };
     for (const change of changes) {
-      const key = typeof change === "string" ? undefined : keyOrNothing(change.url);
-      const isWhole = typeof change !== "string" && change.partOf === undefined;
-      if (!isWhole) for (const row of run.splice(0)) this.#store(row);
-      if (typeof change === "string") this.#remove(change);
-      if (typeof change === "string" || !key) continue;
+      if (typeof change === "string") {
+        storeRest();
+        removed.push(change);
+        continue;
+      }
+      if (removed.length > 0) this.#removeMany(removed.splice(0));
+      const key = keyOrNothing(change.url);
+      if (!key) continue;
       const { id, size, partOf = null } = change;
-      const row = { host: key.host, path: key.path, query: key.query, id, size, partOf };
-      if (!isWhole) this.#store(row);
-      else if (run.push(row) === ROWS_AT_ONCE) this.#storeMany(run.splice(0));
+      stored.push({ host: key.host, path: key.path, query: key.query, id, size, partOf });
+      if (partOf !== null) storeRest();
+      else if (stored.length === ROWS_AT_ONCE) this.#storeMany(stored.splice(0));
     }
-    for (const row of run) this.#store(row);
+    storeRest();
+    this.#removeMany(removed);
+  }
+
+  /** Slices go one by one, since each counts only if it is the last of its object. */
+  #removeMany(ids: string[]): void {
+    const list = JSON.stringify(ids);
+    const sums = ids.length >= ROWS_AT_ONCE ? this.#sql.sums.all(list) : undefined;
+    if (!sums || sums.some(({ parts }) => parts > 0)) {
+      for (const id of ids) this.#remove(id);
+      return;
+    }
+    this.#sql.deleteMany.run(list);
+    for (const { host, objects, bytes } of sums) this.#add(this.#names.get(host) ?? "", -objects, -bytes);
   }
 
   #storeMany(rows: Row[]): void {
@@ -168,18 +194,22 @@ export class Entries {
   #count(row: Row, sign: 1 | -1): void {
     const number = this.#numbers.get(row.host);
     const objects = row.partOf === null || !this.#sql.sibling.get({ ...row, host: number }) ? sign : 0;
-    const ofHost = this.totals.byHost.get(row.host) ?? { objects: 0, bytes: 0 };
+    this.#add(row.host, objects, sign * row.size);
+  }
+
+  #add(host: string, objects: number, bytes: number): void {
+    const ofHost = this.totals.byHost.get(host) ?? { objects: 0, bytes: 0 };
     ofHost.objects += objects;
-    ofHost.bytes += sign * row.size;
+    ofHost.bytes += bytes;
     this.totals.objects += objects;
-    this.totals.bytes += sign * row.size;
+    this.totals.bytes += bytes;
     if (ofHost.objects > 0) {
-      this.totals.byHost.set(row.host, ofHost);
+      this.totals.byHost.set(host, ofHost);
       return;
     }
     // Clients can make up any number of hosts.
-    this.totals.byHost.delete(row.host);
-    this.#numbers.delete(row.host);
-    this.#names.delete(number ?? 0);
+    this.totals.byHost.delete(host);
+    this.#names.delete(this.#numbers.get(host) ?? 0);
+    this.#numbers.delete(host);
   }
 }

@@ -171,9 +171,11 @@ test("batches that store, replace and remove leave the index and its totals as a
     url: fc.constantFrom(...HOSTS).chain((host) => fc.nat(40).map((path) => `http://${host}/${path}`)),
     size: fc.nat(9),
   });
-  const change = fc.oneof({ weight: 60, arbitrary: entry }, { weight: 1, arbitrary: fc.nat(150).map(String) });
+  const removals = fc.array(fc.nat(150).map(String), { maxLength: 80, size: "max" });
+  const change = fc.oneof({ weight: 60, arbitrary: entry }, { weight: 1, arbitrary: removals });
   fc.assert(
-    fc.property(fc.array(change, { minLength: 100, maxLength: 300 }), (changes) => {
+    fc.property(fc.array(change, { minLength: 100, maxLength: 300 }), (runs) => {
+      const changes = runs.flat();
       const [index, held] = [indexOf([]), new Map()];
       index.entries.apply(changes);
       for (const one of changes) typeof one === "string" ? held.delete(one) : held.set(one.id, one);

@@ -115,6 +115,7 @@ export class LogFollower {
     await this.#dump.ended;
     if (!joined || this.broken) throw new Error(this.broken ?? "Varnish's log was overrun while it was being read");
     this.objects.apply(events, afresh);
+    this.objects.commit();
     const early = this.#early?.slice(at + 1) ?? [];
     this.#early = undefined;
     this.#lines(early);

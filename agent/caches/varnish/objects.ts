@@ -28,13 +28,22 @@ function entryOf({ vxid, host, target, size, began }: Fill): CacheEntry {
   return { id: String(vxid), url: `http://${fromWireBytes(host + target)}`, size, fetchBegan: began };
 }
 
-/** What Varnish holds, as far as its log has told. Varnish cannot be asked, so this outlasts a restart of the agent. */
+const COMMIT_MS = 500;
+
+/**
+ * What Varnish holds, as far as its log has told. Varnish cannot be asked, so this outlasts a restart of the agent.
+ * Changes are committed together with the marks among them, a moment later; those that a crash loses are read from the
+ * log again.
+ */
 export class Objects {
   readonly #sql;
-  readonly #atomically: (work: () => Change[]) => Change[];
+  #committing: NodeJS.Timeout | undefined;
 
-  constructor(readonly db: Database.Database) {
-    this.#atomically = db.transaction((work) => work());
+  constructor(
+    readonly db: Database.Database,
+    /** Changes that were given out could not be stored, and have been undone. */
+    readonly onLost: (error: unknown) => void = () => {},
+  ) {
     this.#sql = {
       insert: db.prepare<[Fill]>(
         "INSERT OR REPLACE INTO objects VALUES (@vxid, @host, @target, @variant, @size, @began)",
@@ -68,11 +77,43 @@ export class Objects {
 
   /** With `afresh`, what was known before is dropped: objects may have left unseen, and a count must not be too high. */
   apply(events: readonly LogEvent[], afresh?: Pick<Place, "gapUntil">): Change[] {
-    return this.#atomically(() => {
+    return this.#orUndo(() => {
+      if (!this.db.inTransaction) this.db.exec("BEGIN");
+      this.#committing ??= setTimeout(() => this.#commitIfItCan(), COMMIT_MS);
       if (afresh) this.db.exec("DELETE FROM objects");
       if (afresh) this.#sql.gap.run(afresh.gapUntil);
       return events.flatMap((event) => this.#applyOne(event));
     });
+  }
+
+  /** For changes that the log would not show again. */
+  commit(): void {
+    clearTimeout(this.#committing);
+    this.#committing = undefined;
+    if (this.db.inTransaction) this.#orUndo(() => this.db.exec("COMMIT"));
+  }
+
+  close(): void {
+    this.#commitIfItCan();
+    this.db.close();
+  }
+
+  #commitIfItCan(): void {
+    try {
+      this.commit();
+    } catch {
+      // `onLost` has been told.
+    }
+  }
+
+  #orUndo<T>(work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      if (this.db.inTransaction) this.db.exec("ROLLBACK");
+      this.onLost(error);
+      throw error;
+    }
   }
 
   #applyOne(event: LogEvent): Change[] {

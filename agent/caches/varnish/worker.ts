@@ -1,5 +1,6 @@
 // Varnish's log has a line for every header of every fetch, so it is read on a thread of its own.
 import { join } from "node:path";
+import { messageOf } from "../../../shared/errors.js";
 import { serve } from "../../../shared/thread.js";
 import { openDatabase } from "../../database.js";
 import type { Change } from "../../index/entries.js";
@@ -49,13 +50,15 @@ const isSendable = (host: string, target: string) => /^[!-~]+$/.test(host) && /^
 
 const methods = {
   open(dataDir: string, url: string) {
-    objects = new Objects(openDatabase(join(dataDir, "varnish.db"), OBJECTS_FORMAT));
+    objects = new Objects(openDatabase(join(dataDir, "varnish.db"), OBJECTS_FORMAT), (error) =>
+      follower?.stop(messageOf(error)),
+    );
     commands = new Commands(url);
   },
   close() {
     follower?.stop("the agent is stopping");
     commands?.close();
-    objects?.db.close();
+    objects?.close();
   },
 
   /** Gives whether objects may be missing from the table. */
@@ -108,7 +111,10 @@ const methods = {
     if (method === "PURGE") for (const key of (await follower?.undropped(reached)) ?? reached) missed.push(key);
     await ban(bansOnKeys(missed.map(({ host, target }) => host + target)));
     const gone = missed.flatMap(({ vxids }) => vxids);
-    if (gone.length > 0) objects.apply(gone.map((vxid) => ({ kind: "removed", vxid })));
+    if (gone.length > 0) {
+      objects.apply(gone.map((vxid) => ({ kind: "removed", vxid })));
+      objects.commit();
+    }
     note(gone.map(String));
     return take();
   },
