@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { isPostgres } from "../coordinator/store/connection.js";
+import { isPostgres, isSoundUrl, URL_FORM } from "../coordinator/store/connection.js";
 import { ConfigError } from "../shared/config/values.js";
 import { plural } from "../shared/errors.js";
 
@@ -10,8 +10,8 @@ export function copyStoreCommand(program: Command): void {
     .argument("<file>", "the SQLite store")
     .argument("<url>", "postgres://user@host/database; the password may be in PGPASSWORD")
     .action(async (file: string, url: string) => {
-      if (isPostgres(file) || !isPostgres(url))
-        throw new ConfigError("give the SQLite file first, and then a URL that starts with postgres://");
+      if (isPostgres(file) || !isSoundUrl(url))
+        throw new ConfigError(`give the SQLite file first, and then ${URL_FORM}`);
       const { copyStore } = await import("../coordinator/store/copy.js");
       const counts = await copyStore(file, url);
       const [triggers, jobs, nodes] = (["trigger", "job", "node"] as const).map((noun) =>

@@ -23,7 +23,7 @@ import { checkTogether } from "./config-checks.js";
 import { Limits } from "./limits.js";
 import { ListLimits } from "./lists/limits.js";
 import { hostIndexSchema, MetadataSettings } from "./metadata/settings.js";
-import { isPostgres } from "./store/connection.js";
+import { isPostgres, isSoundUrl, URL_FORM } from "./store/connection.js";
 
 function tenant(folder: string) {
   return section({
@@ -45,14 +45,11 @@ function tenant(folder: string) {
 function storeLocation(folder: string) {
   // The message must not repeat a URL, which may hold a password.
   const isUsable = (text: string) =>
-    isPostgres(text) ? URL.canParse(text.replace("@/", "@host/")) : !text.includes("://");
+    isSoundUrl(text) || !/:\/\/|^\s*postgres\w*:|(?:^|\s)(?:host|dbname|user)=/i.test(text);
   return z
     .string()
     .min(1)
-    .refine(
-      isUsable,
-      "must be the path of a SQLite file, or postgres://user:password@host/database, with any of @/?#% in the password percent-encoded",
-    )
+    .refine(isUsable, `must be the path of a SQLite file, or ${URL_FORM}`)
     .transform((text) => (isPostgres(text) ? text : resolve(folder, text)));
 }
 

@@ -45,7 +45,7 @@ function countTriggers(registry: Registry, store: Store, tenants: Tenants): void
       objects.inc(labels, totals.objects - (before?.totals.objects ?? 0));
     if (totals.bytes > (before?.totals.bytes ?? 0)) bytes.inc(labels, totals.bytes - (before?.totals.bytes ?? 0));
     if (!hasEnded(state) || state === before?.state) return;
-    ended.inc({ state, ...labels });
+    ended.inc({ ...labels, state });
     if (state === "complete" && startedAt && endedAt)
       duration.observe({ action: labels.action }, Math.max(endedAt - startedAt, 0) / 1000);
   });
@@ -93,6 +93,11 @@ function addGauges(registry: Registry, store: Store, roster: Roster, tenants: Te
     registry,
     { name: "cit_coordinators", help: "Coordinators that are running on this store." },
     () => store.coordinators.length,
+  );
+  addGauge(
+    registry,
+    { name: "cit_tenants_awaiting_reload", help: "Tenants for which another coordinator has newer settings." },
+    () => tenants.agreement.differing.size,
   );
   const expiry = {
     name: "cit_certificate_expiry_timestamp_seconds",

@@ -28,6 +28,7 @@ import { Gateway } from "./fleet/gateway.js";
 import { addMetrics } from "./metrics.js";
 import { prepareReload } from "./reload.js";
 import { Scheduler } from "./scheduler/scheduler.js";
+import { shownUrl } from "./store/postgres.js";
 import { Store } from "./store/store.js";
 import { Tenants } from "./tenants.js";
 
@@ -63,7 +64,8 @@ export function startService(config: CoordinatorConfig, addresses: Addresses, lo
     const store = await Store.open(config.store);
     teardown.add(() => store.close());
     const deposed = once(store, "deposed");
-    store.on("cut-off", () => log.error("the store does not answer; requests get 503 until it does"));
+    store.on("cut-off", (cause) => log.error({ cause }, "the store cannot be used; requests get 503 until it can"));
+    store.on("notice", (message, cause) => log.warn({ cause }, message));
     store.on("trigger", ({ id, tenant, action, state, totals, dryRun }, before) => {
       if (hasEnded(state) && state !== before?.state && store.isOwnEvent)
         log.info({ trigger: id, tenant, action, dryRun: dryRun && true, state, ...totals }, "a trigger has ended");
@@ -74,7 +76,7 @@ export function startService(config: CoordinatorConfig, addresses: Addresses, lo
     await tenants.start();
     const fetchesOf = (tenant: string) =>
       config.tenants.find(({ name }) => name === tenant)?.["preposition-concurrency"] ?? 1;
-    const awaitsMetadata = () => tenants.isBehind;
+    const awaitsMetadata = (tenant: string) => tenants.isBehindOn(tenant);
     const fleet = new Fleet(
       store,
       { graceMs: config.agents.grace, delivery: tenants.delivery(), fetchesOf, awaitsMetadata },
@@ -132,12 +134,16 @@ export function startService(config: CoordinatorConfig, addresses: Addresses, lo
       if (isClosing) throw new Error("the coordinator is stopping");
       const adopt = prepareReload(config, next, log);
       audit.open(next["audit-log"]);
+      await tenants.agreement.announce(next).catch((error) => {
+        audit.open(config["audit-log"]);
+        throw error;
+      });
       adopt();
       renewCertificate(app.server, listenerTls(config));
       if (operator) renewCertificate(operator.server, operatorTls());
       gate.reload();
       await gateway.recheck();
-      await tenants.reload();
+      await tenants.reload(() => isClosing);
       audit.record({ event: "reload", by: "operator" });
     };
     teardown.add(() => {
@@ -145,7 +151,7 @@ export function startService(config: CoordinatorConfig, addresses: Addresses, lo
       return reloads.run(async () => {});
     });
 
-    log.info({ url, operatorUrl }, "started");
+    log.info({ url, operatorUrl, store: store.isShared ? shownUrl(config.store) : config.store }, "started");
     return {
       url,
       operatorUrl,

@@ -8,6 +8,7 @@ import { Slots } from "../shared/slots.js";
 import { mayClimb } from "../shared/source/client.js";
 import type { TriggerError } from "../shared/trigger/error.js";
 import type { Action } from "../shared/trigger/trigger.js";
+import { Agreement } from "./agreement.js";
 import type { CoordinatorConfig } from "./config.js";
 import { Catalogue } from "./metadata/catalogue.js";
 import { settleClaims } from "./metadata/claims.js";
@@ -39,6 +40,7 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
   readonly #turns = new Slots(1);
   /** The changes of metadata by other coordinators that are not in force here yet. */
   readonly #following = new Set<Promise<void>>();
+  readonly agreement: Agreement;
   #started = false;
   #closed = false;
 
@@ -48,6 +50,7 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
     readonly log: Log,
   ) {
     super();
+    this.agreement = new Agreement(store, () => this.emit("caught-up"), log);
   }
 
   async start(): Promise<void> {
@@ -59,11 +62,13 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
       });
       this.#following.add(followed);
     });
-    await this.reload();
+    await this.agreement.announce(this.config);
+    await this.#load();
   }
 
-  get isBehind(): boolean {
-    return this.#following.size > 0;
+  /** Whether the nodes here have yet to be told something that the tenant's jobs may depend on. */
+  isBehindOn(tenant: string): boolean {
+    return this.#following.size > 0 || this.agreement.differing.has(tenant);
   }
 
   /** Resolves once what the other coordinators have done so far is known here, and their metadata is in force. */
@@ -72,8 +77,19 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
     await Promise.all(this.#following);
   }
 
-  /** Takes up the tenants of the configuration as it is now. */
-  async reload(): Promise<void> {
+  /** Takes up the tenants of the configuration as it is now. It waits out an outage of the store. */
+  async reload(isStopping: () => boolean): Promise<void> {
+    for (;;) {
+      try {
+        return await this.#load();
+      } catch (error) {
+        if (!(error instanceof StoreUnavailable) || isStopping()) throw error;
+        await sleep(RETRY_MS);
+      }
+    }
+  }
+
+  async #load(): Promise<void> {
     const old = new Map(this.#catalogues);
     const opened = new Map<string, Catalogue>();
     for (const { name, origin, "host-index": index } of this.config.tenants) {
@@ -89,6 +105,7 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
     await within(PATIENCE_MS, Promise.all([...this.#catalogues.values()].map((one) => one.refreshIfDue())));
     this.#started = true;
     await this.#allot();
+    this.agreement.putInForce(this.config);
   }
 
   async close(): Promise<void> {
@@ -171,9 +188,15 @@ export class Tenants extends EventEmitter<{ change: []; "caught-up": [] }> {
   async #open(tenant: Catalogue["tenant"], index: HostIndexSettings): Promise<Catalogue> {
     const fetcher = new MetadataFetcher(index, this.config.metadata, () => this.config["allow-private-origins"]);
     const catalogue = new Catalogue(tenant, fetcher, this.store, () => this.#allot(), this.log);
+    const replaced = this.#catalogues.get(tenant.name);
     // Changes that other coordinators make from here on must reach it.
     this.#catalogues.set(tenant.name, catalogue);
-    await catalogue.open();
+    await catalogue.open().catch(async (error) => {
+      if (replaced) this.#catalogues.set(tenant.name, replaced);
+      else this.#catalogues.delete(tenant.name);
+      await catalogue.close();
+      throw error;
+    });
     return catalogue;
   }
 

@@ -39,6 +39,10 @@ export interface Facts {
 
 export type Purge = Pick<Removal, "selectors" | "hosts">;
 
+/** Names of claims. */
+export type Counted = ReadonlySet<string>;
+const NONE: Counted = new Set();
+
 const entryName = (row: Row) => `=${row.id}`;
 const wholeName = (part: Row) => `${formatKey(part)} ${part.partOf}`;
 
@@ -67,6 +71,12 @@ function prepare(db: Database.Database) {
     ),
     confirm: db.prepare<[number]>("UPDATE jobs SET batches_done = batches_done + 1 WHERE position = ?"),
     finish: db.prepare<[string, number]>("UPDATE jobs SET result = ?, claimed = NULL WHERE position = ?"),
+    unconfirmed: db
+      .prepare<[number, number], string>(`
+        SELECT value FROM jobs, json_each(claimed) WHERE position = ? AND purge NOT NULL
+        UNION SELECT name FROM jobs JOIN claims USING (position)
+        WHERE position = ? AND purge NOT NULL AND coalesce(batch, batches_done) = batches_done`)
+      .pluck(),
     release: db.prepare<[number]>("DELETE FROM claims WHERE position = ?"),
     purges: db
       .prepare<[number, string], string>("SELECT purge FROM jobs WHERE position > ? AND tenant = ? AND purge NOT NULL")
@@ -80,10 +90,13 @@ function prepare(db: Database.Database) {
  */
 export class Ledger {
   readonly #sql: ReturnType<typeof prepare>;
+  /** The jobs that may have claimed entries which the cache has not acted on. */
+  readonly #unconfirmed: Set<number>;
   readonly atomically: <T>(work: () => T) => T;
 
   constructor(readonly db: Database.Database) {
     this.#sql = prepare(db);
+    this.#unconfirmed = new Set(db.prepare<[], number>("SELECT position FROM jobs WHERE result IS NULL").pluck().all());
     const inTransaction = db.transaction((work) => work());
     this.atomically = (work) => (db.inTransaction ? work() : inTransaction(work));
     if (!this.facts().instance) this.#remember({ instance: randomUUID() });
@@ -152,17 +165,24 @@ export class Ledger {
     return undefined;
   }
 
-  /** Counts the rows that the job has not met before, and gives those that it has still to act on. */
-  claim(position: number, rows: readonly Row[]): Row[] {
+  /** What purges have counted, and have so far failed to remove. */
+  counted(): Counted {
+    return new Set([...this.#unconfirmed].flatMap((one) => this.#sql.unconfirmed.all(one, one)));
+  }
+
+  /** Counts the rows that neither the job nor others have counted, and gives those that it has still to act on. */
+  claim(position: number, rows: readonly Row[], counted: Counted = NONE): Row[] {
     if (rows.length === 0) return [];
+    this.#unconfirmed.add(position);
     return this.atomically(() => {
       const { batch } = this.#job(position);
       const isNew = (name: string) => this.#sql.claim.run(position, name, batch).changes > 0;
       let [objects, bytes] = [0, 0];
       const claimed = rows.filter((row) => {
         if (!isNew(entryName(row))) return this.#sql.reclaim.run(batch, position, entryName(row)).changes > 0;
+        if (counted.has(entryName(row))) return true;
         bytes += row.size;
-        if (row.partOf === null || isNew(wholeName(row))) objects++;
+        if (row.partOf === null || (isNew(wholeName(row)) && !counted.has(wholeName(row)))) objects++;
         return true;
       });
       this.#sql.count.run(objects, bytes, position);
@@ -171,8 +191,9 @@ export class Ledger {
   }
 
   /** As `claim`, for a job's only batch. Its claims are written as one value, which is read only if it runs again. */
-  claimAll(position: number, rows: readonly Row[]): Row[] {
-    if (rows.length === 0 || this.#job(position).objects > 0) return this.claim(position, rows);
+  claimAll(position: number, rows: readonly Row[], counted: Counted = NONE): Row[] {
+    if (rows.length === 0 || counted.size > 0 || this.#hasClaimed(position)) return this.claim(position, rows, counted);
+    this.#unconfirmed.add(position);
     const claimed = new Map(rows.map((row) => [entryName(row), row]));
     const wholes = new Set<string>();
     let [objects, bytes] = [0, 0];
@@ -188,6 +209,7 @@ export class Ledger {
   /** The cache has acted on the rows last claimed. */
   confirm(position: number): void {
     this.#sql.confirm.run(position);
+    this.#unconfirmed.delete(position);
   }
 
   /** A removal's counts are those of its claims; a preposition brings its own. */
@@ -197,6 +219,7 @@ export class Ledger {
       const result: JobResult = { outcome: "done", objects, bytes, failures: [], ...given };
       this.#sql.finish.run(JSON.stringify(result), position);
       this.#sql.release.run(position);
+      this.#unconfirmed.delete(position);
       return result;
     });
   }
@@ -210,7 +233,12 @@ export class Ledger {
       this.#remember({ position: Math.max(position, this.facts().position) });
       this.db.prepare("DELETE FROM jobs WHERE position <= ?").run(position);
       this.db.prepare("DELETE FROM claims WHERE position <= ?").run(position);
+      for (const one of this.#unconfirmed) if (one <= position) this.#unconfirmed.delete(one);
     });
+  }
+
+  #hasClaimed(position: number): boolean {
+    return this.#unconfirmed.has(position) || this.#job(position).objects > 0;
   }
 
   #job(position: number) {

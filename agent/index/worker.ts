@@ -25,7 +25,7 @@ let ledger: Ledger;
 let entries: Entries;
 let search: IndexSearch;
 let recent: RecentRemovals | undefined;
-const searches = new Map<number, Iterator<Row[]>>();
+const searches = new Map<number, { rows: Iterator<Row[]>; action: Removal["action"] }>();
 
 /** Differs after each start of the machine, on Linux. */
 function bootId(): string {
@@ -40,12 +40,14 @@ function toEntry(row: Row): CacheEntry {
 function nextBatch(position: number): Batch {
   const running = searches.get(position);
   if (!running) throw new Error(`job ${position} is not open`);
-  const next = running.next();
-  return { entries: next.done ? [] : ledger.claim(position, next.value).map(toEntry), last: next.done === true };
+  const next = running.rows.next();
+  if (next.done) return { entries: [], last: true };
+  const counted = running.action === "purge" ? ledger.counted() : undefined;
+  return { entries: ledger.claim(position, next.value, counted).map(toEntry), last: false };
 }
 
-function firstBatch({ position, hosts }: Removal, selectors: Selector[]): Batch {
-  searches.set(position, search.run(plan(selectors, hosts)));
+function firstBatch({ position, hosts, action }: Removal, selectors: Selector[]): Batch {
+  searches.set(position, { rows: search.run(plan(selectors, hosts)), action });
   return nextBatch(position);
 }
 
@@ -128,10 +130,11 @@ const methods = {
     ledger.atomically(() => {
       const due = jobs.filter((job) => !ledger.open(job));
       if (due[0]) recent?.add({ ...due[0], selectors: due.flatMap(({ selectors }) => selectors) });
+      const counted = due[0]?.action === "purge" ? ledger.counted() : undefined;
       for (const { position, action, selectors, hosts } of due) {
         const rows = [...search.run(plan(selectors, hosts))].flat();
         const left = action === "purge" ? rows.filter(({ id }) => !claimed.has(id)) : rows;
-        for (const row of ledger.claimAll(position, left)) claimed.set(row.id, row);
+        for (const row of ledger.claimAll(position, left, counted)) claimed.set(row.id, row);
       }
     });
     return [...claimed.values()].map(toEntry);

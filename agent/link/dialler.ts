@@ -25,6 +25,8 @@ export interface Peer {
 }
 
 const HANDSHAKE_MS = 10_000;
+/** On the first way round a list of addresses, so that one which is silent does not use up the grace. */
+const FIRST_HANDSHAKE_MS = 1500;
 /** The welcome holds the metadata of all tenants. */
 const LARGEST_MESSAGE = 500 * 2 ** 20;
 /** Well within the default grace, so that a node is back before a restarted coordinator stops waiting for it. */
@@ -59,7 +61,7 @@ export class Dialler {
       ...TLS_POLICY,
       ...tls,
       headers,
-      handshakeTimeout: HANDSHAKE_MS,
+      handshakeTimeout: urls.length > 1 && this.#failures <= urls.length ? FIRST_HANDSHAKE_MS : HANDSHAKE_MS,
       perMessageDeflate: false,
       maxPayload: LARGEST_MESSAGE,
     });

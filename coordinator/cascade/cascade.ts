@@ -19,6 +19,7 @@ export interface CascadeParts {
   roster: Roster;
   log: Log;
   downstreamOf: DownstreamOf;
+  awaitsReload(tenant: string): boolean;
   hostsOf(tenant: string): readonly string[];
   /** Ends the trigger if it is done. */
   settle(tx: Tables, seq: number): Promise<void>;
@@ -40,6 +41,7 @@ export class Cascade {
       cdnId,
       log,
       hostsOf,
+      awaitsReload: parts.awaitsReload,
       read: store.read,
       linkOf: (forward) => this.#linkOf(forward),
       record: (key, news) =>

@@ -14,6 +14,8 @@ import { Relay, type Relayed } from "./outcome.js";
 
 export interface ErrandContext extends Surroundings {
   log: Log;
+  /** Whether another coordinator has newer settings for the tenant. */
+  awaitsReload(tenant: string): boolean;
   /** Undefined if the dCDN is no longer configured. */
   linkOf(forward: Forward): Link | undefined;
 }
@@ -79,6 +81,7 @@ export class Errand {
 
   /** Gives the pause before the next one. */
   async #attempt(forward: Forward, woken: AbortSignal): Promise<number> {
+    if (this.context.awaitsReload(forward.tenant)) return TURN_CHECK_MS;
     const link = this.context.linkOf(forward);
     if (!link) {
       const cause = "a dCDN was taken out of the configuration before it had finished";

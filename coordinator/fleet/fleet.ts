@@ -40,8 +40,8 @@ export interface FleetSettings {
   graceMs: number;
   delivery: Delivery;
   fetchesOf(tenant: string): number;
-  /** Whether `deliver` is still to be called for a change of metadata that jobs in the log may depend on. */
-  awaitsMetadata(): boolean;
+  /** Whether `deliver` is still to be called for a change that the tenant's jobs may depend on. */
+  awaitsMetadata(tenant: string): boolean;
 }
 
 /** However short the grace, a link may be silent for this long. */
@@ -145,7 +145,7 @@ export class Fleet {
     const { objects = 0, bytes = 0, tenants } = this.roster.members.get(id)?.record ?? {};
     const record = { id, instance, location, timeZone, tier, cache, objects, bytes, tenants, lastSeen: Date.now() };
     const mayGo = (job: JobHead) =>
-      !this.settings.awaitsMetadata() &&
+      !this.settings.awaitsMetadata(job.tenant) &&
       this.roster.lowerTiersHaveDone(job, tier, (node) => this.#elsewhere.owes(node, job));
     const session = new Session(socket, wire, hello, record, this.#jobs, mayGo, this.log);
     this.#sessions.set(id, session);

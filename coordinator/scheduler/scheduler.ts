@@ -70,6 +70,7 @@ export class Scheduler implements FleetListener {
       roster: fleet.roster,
       log,
       downstreamOf,
+      awaitsReload: (tenant) => tenants.agreement.differing.has(tenant),
       hostsOf: (tenant) => tenants.named(tenant)?.hosts ?? [],
       settle: (tx, seq) => this.#settlement.settle(tx, [seq]),
     });

@@ -25,3 +25,14 @@ export interface Connection {
 export function isPostgres(location: string): boolean {
   return /^postgres(?:ql)?:\/\//i.test(location);
 }
+
+export const URL_FORM = "postgres://user:password@host/database, with any of @/?#% in the password percent-encoded";
+
+/** An "@" after the host means that part of the password would be taken for one, and shown. */
+export function isSoundUrl(location: string): boolean {
+  // A unix socket's URL has no host.
+  const url = URL.parse(location.replace("@/", "@socket/"));
+  return (
+    isPostgres(location) && url !== null && !`${url.pathname}${url.hash}`.includes("@") && !/^[^=]*@/.test(url.search)
+  );
+}

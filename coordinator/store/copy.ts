@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
-import { existsSync } from "node:fs";
+import { statSync } from "node:fs";
 import { ConfigError } from "../../shared/config/values.js";
 import { Teardown } from "../../shared/teardown.js";
-import { insertRows } from "./plain.js";
+import { insertRows, run } from "./plain.js";
 import { openPostgres, shownUrl } from "./postgres.js";
 import type { Db, Schema } from "./schema.js";
 import { openSqlite } from "./sqlite.js";
@@ -30,13 +30,14 @@ const IS_COPIED: Record<keyof Schema, boolean> = {
   changes: false,
   leases: false,
 };
+const RUNNING = "SELECT 1 FROM coordinators JOIN pg_stat_activity ON application_name = 'cit ' || id";
 const CHARACTERS_AT_ONCE = 2 ** 20;
 
 async function checkUnused(tx: Db, shown: string): Promise<void> {
   const has = async (table: keyof Schema) => (await tx.selectFrom(table).selectAll().limit(1).execute()).length > 0;
   if ((await has("triggers")) || (await has("nodes")))
     throw new ConfigError(`${shown} has triggers or nodes already; copy into an empty database`);
-  if (await has("coordinators")) throw new ConfigError(`${shown} is in use; stop its coordinators first`);
+  if ((await run(tx, RUNNING, [])).length > 0) throw new ConfigError(`${shown} is in use; stop its coordinators first`);
 }
 
 async function copyTable(from: Db, to: Db, table: keyof Schema): Promise<number> {
@@ -57,7 +58,7 @@ async function copyTable(from: Db, to: Db, table: keyof Schema): Promise<number>
 
 /** Copies a SQLite store that is not in use into an unused PostgreSQL database, all or nothing. Gives the rows by table. */
 export async function copyStore(file: string, url: string): Promise<Map<keyof Schema, number>> {
-  if (!existsSync(file)) throw new ConfigError(`${file} does not exist`);
+  if (!statSync(file, { throwIfNoEntry: false })?.size) throw new ConfigError(`${file} does not exist, or is empty`);
   const opened = new Teardown();
   try {
     const source = await openSqlite(file);

@@ -18,6 +18,8 @@ export interface Events {
   retired: [node: string];
   /** The tenant's documents at these URLs have been stored or dropped. `causes` are, by URL, those of failed fetches. */
   metadata: [tenant: string, urls: string[], causes: Record<string, string>];
+  /** A coordinator has started or is reloading, with these digests of its tenants' settings. */
+  settings: [coordinator: string, digests: [tenant: string, digest: string][]];
   granted: [lease: string, fetches: number];
   /** One has joined or gone. These are all, the longest-running first. */
   coordinators: [ids: string[]];

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { SharedPass } from "../../shared/shared-pass.js";
 import { StoreUnavailable } from "./connection.js";
 import type { Event } from "./events.js";
 import { run } from "./plain.js";
@@ -28,7 +29,7 @@ export class Feed {
   place: Place | undefined;
   /** While a transaction of ours has its turn, nothing is new but what it writes, and it hands that on itself. */
   #hasTurn = false;
-  #reading: { now: Promise<void>; next?: Promise<void> } | undefined;
+  readonly #reading = new SharedPass(() => this.#read(this.db));
   #missedNotice = false;
 
   constructor(
@@ -38,18 +39,9 @@ export class Feed {
     readonly onGap: () => void,
   ) {}
 
-  /** Hands on all that was committed before the call. Callers share a read, but never one that began before they called. */
+  /** Hands on all that was committed before the call. */
   catchUp(): Promise<void> {
-    if (!this.#reading) {
-      const now = this.#read(this.db).finally(() => {
-        this.#reading = undefined;
-      });
-      this.#reading = { now };
-      return now;
-    }
-    const again = () => this.catchUp();
-    this.#reading.next ??= this.#reading.now.then(again, again);
-    return this.#reading.next;
+    return this.#reading.run();
   }
 
   /** First in each transaction, so that it decides by what the other coordinators have done. */

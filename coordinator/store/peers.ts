@@ -1,3 +1,4 @@
+import { messageOf } from "../../shared/errors.js";
 import type { Sharing } from "./connection.js";
 import type { Feed } from "./feed.js";
 import { run } from "./plain.js";
@@ -32,7 +33,8 @@ export interface PeerSurroundings {
   sharing: Sharing;
   feed: Feed;
   write(work: (tx: Tables) => Promise<void>): Promise<void>;
-  onCutOff(): void;
+  onCutOff(cause: string): void;
+  tell(message: string, cause?: string): void;
 }
 
 async function announceAll(tx: Tables): Promise<void> {
@@ -63,6 +65,8 @@ export class Peers {
   #isBeating = false;
   #unanswered = 0;
   #answered = 0;
+  #cause: string | undefined;
+  #wasCutOff = false;
 
   constructor(readonly around: PeerSurroundings) {}
 
@@ -88,7 +92,8 @@ export class Peers {
       this.#unanswered = 0;
       this.#stalls.clear();
       this.around.sharing.giveUp();
-      this.around.onCutOff();
+      this.around.onCutOff(this.#cause ?? "it does not answer");
+      this.#wasCutOff = true;
     } else if (!this.#isBeating) {
       void this.#beat();
     }
@@ -100,6 +105,8 @@ export class Peers {
     try {
       const pulses = await sharing.aside<Pulse>(BEAT, [feed.place?.number ?? 0, id]);
       this.#unanswered = 0;
+      if (this.#wasCutOff) this.around.tell("the store can be used again");
+      [this.#cause, this.#wasCutOff] = [undefined, false];
       // In case a notice was lost.
       feed.catchUp().catch(() => {});
       for (const known of this.#stalls.keys()) if (!pulses.some((one) => one.id === known)) this.#stalls.delete(known);
@@ -107,7 +114,8 @@ export class Peers {
       for (const pulse of pulses.some((one) => one.id === id) ? pulses : [])
         if (pulse.id !== id) await this.#judge(pulse);
       if (++this.#answered % BEATS.pruning === 0) this.around.write(prune).catch(() => {});
-    } catch {
+    } catch (error) {
+      this.#cause = messageOf(error);
       // The others may have been cut off just as we were.
       this.#stalls.clear();
     } finally {
@@ -121,8 +129,11 @@ export class Peers {
     this.#stalls.set(id, { beats, length });
     if (length < (connected ? BEATS.silent : BEATS.absent)) return;
     // It may have frozen in a transaction, and so hold up all others.
-    if (connected) await this.around.sharing.aside(DISCONNECT, [id]);
+    const refusal = connected
+      ? await this.around.sharing.aside(DISCONNECT, [id]).then(() => undefined, messageOf)
+      : undefined;
     if (this.#removing.has(id)) return;
+    this.around.tell("another coordinator has stopped, and its work is being taken over", refusal);
     this.#removing.add(id);
     const done = () => this.#removing.delete(id);
     this.around.write((tx) => remove(tx, id, beats)).then(done, done);

@@ -10,8 +10,8 @@ const MOST_PREPARED = 500;
 /** Longer lists of values come in too many lengths to be worth preparing. */
 const MOST_VALUES_PREPARED = 24;
 
-/** SQLSTATEs: no connection, a standby, a session that timed out, no login or database, no resources, a shutdown, no disk. */
-const OUTAGE = /^(?:08|25006|25P03|28|3D|5[378])/;
+/** SQLSTATEs: no connection, a standby, a session or a lock that timed out, no login or database, no resources, a shutdown, no disk. */
+const OUTAGE = /^(?:08|25006|25P03|55P03|28|3D|5[378])/;
 
 function translated(error: unknown): unknown {
   const isOwnFault = error instanceof pg.DatabaseError && !OUTAGE.test(error.code ?? "");

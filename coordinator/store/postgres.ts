@@ -28,6 +28,7 @@ export function shownUrl(url: string): string {
 const SETTINGS = `
   SET default_transaction_isolation = 'read committed';
   SET idle_in_transaction_session_timeout = '15s';
+  SET lock_timeout = '20s';
   SET enable_seqscan = off;
   SET jit = off;
   SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`;
@@ -88,6 +89,8 @@ export async function openPostgres(url: string, name: string): Promise<Connectio
     return connection;
   } catch (error) {
     await connection.close();
+    if (messageOf(error).includes("password must be"))
+      throw new ConfigError(`store: ${shownUrl(url)} needs a password: put it in the URL, or in PGPASSWORD`);
     const message = `cannot open ${shownUrl(url)}: ${messageOf(error)}`;
     // An outage is no fault of the settings, and a service manager should try again.
     const isOutage = error instanceof StoreUnavailable && !/^(?:28|3D|ERR_)/.test(codeOf(error.cause) ?? "");

@@ -9,9 +9,14 @@ import { openPostgres } from "./postgres.js";
 import { openSqlite } from "./sqlite.js";
 import { Tables } from "./tables.js";
 
+/** Longer than a frozen coordinator can hold up the others. */
+const STALLED_MS = 10_000;
+
 interface OwnEvents {
   /** The database has not answered for so long that the other coordinators may soon go on without this one. */
-  "cut-off": [];
+  "cut-off": [cause: string];
+  /** For the operator. */
+  notice: [message: string, cause?: string];
   /** They have, or the store has been restored. Nothing more can be written, and what is held in memory is out of date. */
   deposed: [];
 }
@@ -33,6 +38,8 @@ export class Store extends EventEmitter<Events & OwnEvents> {
   readonly #feed: Feed | undefined;
   readonly #peers: Peers | undefined;
   #failed = false;
+  /** On the monotonic clock: when the transaction that is open began. */
+  #begunAt: number | undefined;
   #queue: Write[] = [];
   #writing: Promise<void> | undefined;
   #closed = false;
@@ -60,7 +67,8 @@ export class Store extends EventEmitter<Events & OwnEvents> {
       sharing,
       feed,
       write: (work) => this.write(work),
-      onCutOff: () => this.emit("cut-off"),
+      onCutOff: (cause) => this.emit("cut-off", cause),
+      tell: (...notice) => this.emit("notice", ...notice),
     });
   }
 
@@ -109,6 +117,7 @@ export class Store extends EventEmitter<Events & OwnEvents> {
 
   /** After a failure, tries a small write to see whether the cause has gone. */
   async isWritable(): Promise<boolean> {
+    if (this.#begunAt !== undefined && performance.now() - this.#begunAt > STALLED_MS) return false;
     try {
       await this.catchUp();
       if (!this.#failed) return true;
@@ -148,7 +157,9 @@ export class Store extends EventEmitter<Events & OwnEvents> {
   async #drain(): Promise<void> {
     while (this.#queue.length > 0) {
       await nextTurn();
+      this.#begunAt = performance.now();
       await this.#commit(this.#queue.splice(0));
+      this.#begunAt = undefined;
     }
     this.#writing = undefined;
   }
@@ -175,6 +186,8 @@ export class Store extends EventEmitter<Events & OwnEvents> {
       });
     } catch (error) {
       this.#feed?.endTurn(undefined);
+      if (error instanceof StoreUnavailable && !this.#failed && !this.#closed)
+        this.emit("notice", "the store cannot be written", error.message);
       this.#failed = true;
       // Where the connection was lost, the commit may have been made, and must not be made again.
       if (writes.length > 1 && !(error instanceof StoreUnavailable))
@@ -183,6 +196,7 @@ export class Store extends EventEmitter<Events & OwnEvents> {
       return;
     }
     this.#feed?.endTurn(done.place);
+    if (this.isShared) this.#failed = false;
     for (const effect of done.tx.effects) {
       if (typeof effect === "function") effect();
       else this.#hear(effect, true);

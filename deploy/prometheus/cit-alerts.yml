@@ -13,6 +13,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} cannot write its store. Check its disk, or its database."
+      - alert: CitAwaitingReload
+        expr: cit_tenants_awaiting_reload > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} holds back triggers until it has the other coordinators' settings. Reload it."
       - alert: CitNodesNotReady
         expr: sum without (state) (cit_nodes{state!="ready"}) > 0
         for: 10m

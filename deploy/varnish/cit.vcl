@@ -35,11 +35,11 @@ sub vcl_recv {
 sub cit_remove {
     if (req.method == "CIT-PURGE") {
         # As purge.hard(), but for a keep of a microsecond, which marks the object until it has gone.
-        return (synth(200, "cit " + purge.soft(0s, 0s, 0.001ms)));
+        return (synth(200, "cit " + purge.soft(0s, 0s, 0.001ms) + " " + req.hash));
     }
     if (req.method == "CIT-INVALIDATE") {
         # With no grace it is not served again. The body is kept a day, for a 304; the odd second marks it as ours.
-        return (synth(200, "cit " + purge.soft(0s, 0s, 86401s)));
+        return (synth(200, "cit " + purge.soft(0s, 0s, 86401s) + " " + req.hash));
     }
     if (req.method ~ "^CIT-") {
         return (synth(405));
@@ -80,13 +80,22 @@ sub vcl_backend_fetch {
     }
 }
 
+sub cit_fill {
+    set beresp.http.Cit-Key = bereq.http.Cit-Key;
+    std.log("cit-fill " + bereq.hash);
+}
+
 sub vcl_backend_response {
     # A failed revalidation would otherwise throw away the body that it was for.
     if (beresp.status >= 500 && !bereq.uncacheable && (bereq.http.If-None-Match || bereq.http.If-Modified-Since)) {
         return (abandon);
     }
-    set beresp.http.Cit-Key = bereq.http.Cit-Key;
-    std.log("cit-fill " + bereq.hash);
+    call cit_fill;
+}
+
+sub vcl_backend_error {
+    # Your own code may give the error a lifetime.
+    call cit_fill;
 }
 
 sub vcl_deliver {

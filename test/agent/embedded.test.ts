@@ -94,3 +94,16 @@ test("a call that never answers fails like one that throws", async () => {
   await vi.advanceTimersByTimeAsync(30_000);
   expect(await failure).toBe("the cache's purge() has not answered in 30 s");
 });
+
+test("purges that meet an object while the cache fails to remove it count it once between them", async () => {
+  const cdn = await startCdn({ cache: "embedded" });
+  await cdn.warm("/a");
+  const cache = cdn.nodes[0].cache.settings;
+  const { purge } = cache;
+  let attempts = 0;
+  cache.purge = (entries) => (++attempts <= 3 ? Promise.reject(new Error("not now")) : purge(entries));
+  const purges = await Promise.all([{ urls: ["/a"] }, { pattern: "/*" }, { urls: ["/a"] }].map(cdn.run));
+  expect(purges.map(({ state }) => state)).toEqual(["complete", "complete", "complete"]);
+  expect(purges.map((one) => one["total-objects-count"]).sort()).toEqual([0, 0, 1]);
+  expect(await cdn.nodes[0].get("/a")).toBe("MISS");
+});

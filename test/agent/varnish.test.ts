@@ -1,6 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { bansFor } from "../../dist/agent/caches/varnish/bans.js";
 import { startCdn } from "../harness/cdn.js";
+import { sendObject } from "../harness/origin.js";
 import { totals } from "../harness/triggers.js";
 import { VARNISHD } from "../harness/varnish.js";
 
@@ -126,8 +127,37 @@ describe.skipIf(!VARNISHD)("Varnish", () => {
     expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(1, 10, 1));
   });
 
-  test("a fetch that the VCL retries is indexed once", async () => {
-    const vcl = "sub vcl_backend_response { if (bereq.retries == 0) { return (retry); } }";
+  test("an error that the VCL stores is purged, and so is an object under another hash than an uncacheable one", async () => {
+    const vcl = `sub vcl_backend_error { set beresp.ttl = 60s; set beresp.body = "sorry"; return (deliver); }
+      sub vcl_hash { if (req.http.X-Secure) { hash_data("secure"); } }`;
+    const cdn = await withVarnish({ vcl });
+    const [node] = cdn.nodes;
+    cdn.origin.files["/broken"] = (_, response) => response.destroy();
+    await cdn.warm("/broken");
+    delete cdn.origin.files["/broken"];
+    expect(await cdn.run({ urls: ["/broken"] })).toMatchObject({ state: "complete", ...totals(1, 5, 1) });
+    expect((await node.ask("/broken")).status).toBe(200);
+
+    cdn.origin.files["/a"] = (request, response) =>
+      sendObject(request, response, "old", request.headers["x-secure"] ? {} : { "cache-control": "no-store" });
+    for (const headers of [{}, { "x-secure": "1" }]) await node.get("/a", headers);
+    cdn.origin.files["/a"] = "new";
+    expect(await cdn.run({ action: "invalidate", urls: ["/a"] })).toMatchObject(totals(1, 3, 1));
+    expect((await node.ask("/a", { "x-secure": "1" })).text).toBe("new");
+  });
+
+  test("an object that gains a Vary is still one object", async () => {
+    const cdn = await withVarnish();
+    await cdn.warm("/a");
+    await cdn.run({ action: "invalidate", urls: ["/a"] });
+    cdn.origin.files["/a"] = (request, response) => sendObject(request, response, "new", { vary: "x-a" });
+    await cdn.warm("/a");
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject(totals(1, 3, 1));
+  });
+
+  test("a fetch that the VCL rewrites and retries is indexed once, under its own URL", async () => {
+    const vcl = `sub vcl_backend_response { if (bereq.retries < 2) { return (retry); } }
+      sub vcl_backend_fetch { set bereq.url = "/b"; set bereq.http.Host = "origin.internal"; }`;
     const cdn = await withVarnish({ vcl });
     await cdn.warm("/a");
     const purge = await cdn.run({ urls: ["/a"] });

@@ -5,7 +5,16 @@ import { fileURLToPath } from "node:url";
 import { expect, test } from "vitest";
 import { startCdn } from "../harness/cdn.js";
 import { pathOf } from "./catalogue.js";
-import { alternating, compare, cpuTime, median, numbered, peakResident, poster, timeTrigger } from "./measure.js";
+import {
+  alternating,
+  compare,
+  cpuWithChildren,
+  median,
+  numbered,
+  peakResident,
+  poster,
+  timeTrigger,
+} from "./measure.js";
 
 const LARGE = Number(process.env.BENCH_OBJECTS ?? 1e7);
 
@@ -45,7 +54,10 @@ test(`an agent with ${LARGE} objects`, async () => {
   const scan = await cdn.post({ action: "invalidate", regex: "[0-9]{4}[o-q].[a-z]{3}.[0-9]*[05]7[^0-9]" });
   const overtaking = await large.purgeOne();
   expect.soft(await cdn.read(scan), "the purge has overtaken the scan").toMatchObject({ state: "active" });
-  expect(await cdn.ended(scan)).toMatchObject({ state: "complete" });
+  expect(await cdn.ended(scan)).toMatchObject({
+    state: "complete",
+    "total-objects-count": expect.toSatisfy((count) => count > 0.0037 * LARGE && count <= 0.004 * LARGE),
+  });
   const stall = await longestStall();
 
   const [resident, disk] = [
@@ -66,10 +78,10 @@ test("idle agents", async () => {
   await cdn.run({ action: "preposition", urls: numbered(5000, pathOf) });
   await cdn.run({ urls: [pathOf(0)] });
   await sleep(20_000);
-  const before = cdn.nodes.map(({ agent }) => cpuTime(agent.pid));
+  const before = cdn.nodes.map(({ agent }) => cpuWithChildren(agent.pid));
   await sleep(20_000);
   for (const [place, { name, agent }] of cdn.nodes.entries()) {
-    const share = (cpuTime(agent.pid) - before[place]) / 200;
+    const share = (cpuWithChildren(agent.pid) - before[place]) / 200;
     console.log(`idle, with ${name}: ${share.toFixed(2)}% of a core (under 1)`);
     expect.soft(share, name).toBeLessThan(1);
   }

@@ -1,11 +1,22 @@
-import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { startCdn } from "../harness/cdn.js";
+import { startProxy, startTransit, towards } from "../harness/dcdn.js";
 import { published } from "../harness/triggers.js";
 import { pathOf } from "./catalogue.js";
 import { connectLightAgents } from "./light-agents.js";
-import { alternating, compare, cpuTime, numbered, peakResident, poster, timed, timeTrigger } from "./measure.js";
+import {
+  alternating,
+  compare,
+  cpuTime,
+  cpuWithChildren,
+  median,
+  numbered,
+  peakResident,
+  poster,
+  timed,
+  timeTrigger,
+} from "./measure.js";
 
 test("the active triggers of a coordinator that is killed complete on the others", async () => {
   const files = { "/list": numbered(100, (number) => published(pathOf(number))).join("\n") };
@@ -41,15 +52,8 @@ async function meter({ peers, postgres }) {
     (SELECT sum(pg_total_relation_size(relid))::float8 FROM pg_stat_user_tables WHERE relname <> 'changes') AS size`);
   // Until the process that has answered that has gone.
   await sleep(100);
-  const server = postgres.pid();
-  const children = readFileSync(`/proc/${server}/task/${server}/children`, "utf8").trim().split(" ");
-  const sum = (pids) => pids.reduce((total, pid) => total + cpuTime(pid, { withEnded: true }), 0);
-  return {
-    coordinators: sum(peers.map(({ service }) => service.pid)),
-    database: sum([server, ...children]),
-    wal,
-    size,
-  };
+  const coordinators = peers.reduce((sum, { service }) => sum + cpuTime(service.pid), 0);
+  return { coordinators, database: cpuWithChildren(postgres.pid()), wal, size };
 }
 
 /** `work` gives how many units it has done. */
@@ -121,4 +125,24 @@ test("the cost of a trigger to three light agents", async () => {
   };
   await load(15_000);
   console.log(`for each trigger: ${shown(await costOf(cdn, () => load(15_000)))}`);
+});
+
+test("the cost of passing a trigger on to 20 regions", async () => {
+  const region = await startTransit(2, [], { processes: true, nodes: [] });
+  await connectLightAgents([region.url], 1, true);
+  const fronts = await Promise.all(numbered(20, () => startProxy(region)));
+  const top = await startTransit(
+    1,
+    fronts.map((front) => towards(front)),
+    { coordinators: 3, processes: true, nodes: [] },
+  );
+  const post = poster(top.url);
+  const times = [];
+  const load = async () => {
+    for (let turn = 0; turn < 100; turn++) times[turn] = await timeTrigger(post, { urls: [pathOf(turn)] }, 20);
+    return 100 * 20;
+  };
+  await load();
+  console.log(`for each region and each trigger: ${shown(await costOf(top, load))}`);
+  console.log(`from POST to complete: ${Math.round(median(times))} ms`);
 });

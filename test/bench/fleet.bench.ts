@@ -6,7 +6,18 @@ import { launch } from "../harness/processes.js";
 import { triggerOf } from "../harness/triggers.js";
 import { pathOf } from "./catalogue.js";
 import { connectLightAgents } from "./light-agents.js";
-import { alternating, compare, cpuTime, numbered, peakResident, poster, timeTrigger } from "./measure.js";
+import {
+  alternating,
+  compare,
+  cpuTime,
+  filler,
+  numbered,
+  peakResident,
+  poster,
+  settle,
+  timed,
+  timeTrigger,
+} from "./measure.js";
 
 async function startBaseline(kind) {
   const { child } = launch(process.execPath, [fileURLToPath(new URL("./baselines.js", import.meta.url)), kind]);
@@ -15,31 +26,36 @@ async function startBaseline(kind) {
 
 test("single-URL triggers a second, from 64 clients to three nodes", async () => {
   const cdn = await startCdn({ cache: "nginx", nodes: ["a", "b", "c"], processes: true });
-  let next = 0;
-  const rate = (url, sign) => {
-    const post = poster(url, 64);
-    return async () => {
-      const began = performance.now();
-      let done = 0;
-      const client = async () => {
-        for (; performance.now() - began < 3000; done++) {
-          const answer = await post(JSON.stringify(triggerOf({ urls: [pathOf(next++)] })));
-          if (!answer.includes(sign)) throw new Error(answer);
-        }
-      };
-      await Promise.all(numbered(64, client));
-      return (done * 1000) / (performance.now() - began);
-    };
-  };
-  const contestants = [rate(cdn.url, '"state":"complete"'), rate(await startBaseline("echo"), '"action":"purge"')];
-  await alternating(2, ...contestants);
   const services = [cdn.coordinator, cdn.nodes[0].agent];
-  const before = services.map(({ pid }) => cpuTime(pid));
-  const figures = await alternating(5, ...contestants);
-  const [coordinator, agent] = services.map(({ pid }, place) =>
-    ((cpuTime(pid) - before[place]) / (15 * figures[0])).toFixed(2),
-  );
-  console.log(`CPU for a trigger: coordinator ${coordinator} ms, each agent ${agent} ms`);
+  const [post, echo, fills] = [
+    poster(cdn.url, 64),
+    poster(await startBaseline("echo"), 64),
+    cdn.nodes.map(({ cache }) => filler(cache)),
+  ];
+  async function rate(send, paths, sign) {
+    const rest = paths.values();
+    const client = async () => {
+      for (const path of rest) {
+        const answer = await send(JSON.stringify(triggerOf({ urls: [path] })));
+        if (!sign.test(answer)) throw new Error(answer);
+      }
+    };
+    return (1000 * paths.length) / (await timed(() => Promise.all(numbered(64, client))));
+  }
+  let cpu = [];
+  const ours = async (round) => {
+    const paths = numbered(3000, (number) => pathOf(round * 3000 + number));
+    for (const fill of fills) await fill(paths);
+    await settle(post);
+    const before = services.map(({ pid }) => cpuTime(pid));
+    const figure = await rate(post, paths, /"state":"complete".*"total-objects-count":3\b/);
+    cpu = services.map(({ pid }, place) => ((cpuTime(pid) - before[place]) / paths.length).toFixed(2));
+    return figure;
+  };
+  const contestants = [ours, () => rate(echo, numbered(50_000, pathOf), /"action":"purge"/)];
+  await alternating(2, ...contestants);
+  const figures = await alternating(5, ...contestants.map((one) => (round) => one(round + 2)));
+  console.log(`CPU for a trigger: coordinator ${cpu[0]} ms, each agent ${cpu[1]} ms`);
   compare("triggers completed, against a Fastify echo", figures, "/s", { least: 0.1 });
 });
 

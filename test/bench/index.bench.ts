@@ -98,13 +98,17 @@ test("indexing fills", async () => {
     return 1e8 / ms;
   };
   const rows = batches.map((batch) => batch.map(({ id, url, size }) => [HOST, new URL(url).pathname, "", id, size]));
+  const statements = rows.map((batch) =>
+    numbered(batch.length / 32, (at) => batch.slice(at * 32, at * 32 + 32).flat()),
+  );
   const bare = (more) => async () => {
     const db = new Database(join(scratchFolder(), "bare.db"));
-    db.exec(`PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE; PRAGMA cache_size = -49152;
+    db.unsafeMode().exec(`PRAGMA page_size = 16384; PRAGMA cache_size = -24576;
+      PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE;
       CREATE TABLE entries (host, path, query, id, size, PRIMARY KEY (host, path, query, id)) WITHOUT ROWID; ${more}`);
-    const insert = db.prepare("INSERT INTO entries VALUES (?, ?, ?, ?, ?)");
-    const insertAll = db.transaction((batch) => batch.forEach((row) => void insert.run(row)));
-    return 1e8 / (await timed(() => rows.forEach(insertAll)).finally(() => db.close()));
+    const insert = db.prepare(`INSERT INTO entries VALUES ${Array(32).fill("(?, ?, ?, ?, ?)")}`);
+    const insertAll = db.transaction((batch) => batch.forEach((values) => void insert.run(values)));
+    return 1e8 / (await timed(() => statements.forEach(insertAll)).finally(() => db.close()));
   };
   const [indexed, byKey, byBoth] = await alternating(
     7,

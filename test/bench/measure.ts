@@ -1,8 +1,8 @@
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { Pool } from "undici";
 import { expect, onTestFinished } from "vitest";
 import { TOKENS } from "../harness/cdn.js";
-import { MEDIA_TYPE, triggerOf } from "../harness/triggers.js";
+import { HOST, MEDIA_TYPE, triggerOf } from "../harness/triggers.js";
 
 export function median(values) {
   return values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -33,6 +33,13 @@ export function peakResident(pid) {
 export function cpuTime(pid, { withEnded = false } = {}) {
   const fields = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ");
   return fields.slice(11, withEnded ? 15 : 13).reduce((sum, ticks) => sum + Number(ticks) * 10, 0);
+}
+
+export function cpuWithChildren(pid) {
+  const children = readdirSync(`/proc/${pid}/task`).flatMap(
+    (task) => readFileSync(`/proc/${pid}/task/${task}/children`, "utf8").match(/\d+/g) ?? [],
+  );
+  return [pid, ...children].reduce((sum, one) => sum + cpuTime(one, { withEnded: true }), 0);
 }
 
 /** Prints a figure beside its baseline, and holds their ratio against `most` or `least`. */
@@ -71,3 +78,20 @@ export async function timeTrigger(post, short, count) {
 export const settle = (post) => timeTrigger(post, { urls: ["/nothing"] }, 0);
 
 export const numbered = (count, make) => Array.from({ length: count }, (_, number) => make(number));
+
+/** Gives what asks a cache for paths, none of which it may hold. */
+export function filler({ url }) {
+  const pool = new Pool(url, { connections: 8 });
+  onTestFinished(() => pool.destroy());
+  return async (paths) => {
+    const rest = paths.values();
+    const fill = async () => {
+      for (const path of rest) {
+        const { headers, body } = await pool.request({ path, method: "GET", headers: { host: HOST } });
+        await body.dump();
+        if (headers["x-cache"] !== "MISS") throw new Error(`${path} has survived its purge`);
+      }
+    };
+    await Promise.all(numbered(8, fill));
+  };
+}

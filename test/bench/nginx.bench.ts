@@ -90,7 +90,7 @@ test("a preposition of 1,000 segments of 1 MB", async () => {
   const titleOf = (round) => numbered(1000, (number) => `/title-${round}/${number}.m4s`);
   const emptied = async ({ settings }, ms) => {
     const { stdout } = await run("find", [settings.path, "-type", "f", "-size", "+900k", "-print", "-delete"]);
-    expect(stdout.split("\n").length).toBeGreaterThanOrEqual(1000);
+    expect(stdout.trim().split("\n").length).toBeGreaterThanOrEqual(1000);
     await settle(post);
     await run("sync", []);
     return 1e6 / ms;
@@ -116,7 +116,7 @@ test("a preposition of 1,000 segments of 1 MB", async () => {
       "-K",
       list,
     ];
-    return emptied(twin, await timed(() => run("curl", args)));
+    return emptied(twin, await timed(async () => expect((await run("curl", args)).status).toBe(0)));
   };
   const ours = async (round) =>
     emptied(own, await timeTrigger(post, { action: "preposition", urls: titleOf(round) }, 1000));

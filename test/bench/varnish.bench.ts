@@ -2,13 +2,12 @@ import { once } from "node:events";
 import { connect } from "node:net";
 import { join } from "node:path";
 import Database from "better-sqlite3";
-import { Pool } from "undici";
 import { expect, onTestFinished, test } from "vitest";
 import { startCdn } from "../harness/cdn.js";
 import { scratchFolder } from "../harness/scratch.js";
 import { startVarnish } from "../harness/varnish.js";
 import { HOST, pathOf } from "./catalogue.js";
-import { alternating, compare, median, numbered, poster, settle, timed, timeTrigger } from "./measure.js";
+import { alternating, compare, filler, median, numbered, poster, settle, timed, timeTrigger } from "./measure.js";
 
 const ROOMY = { size: "512m", parameters: { vsl_space: "80m", timeout_idle: 600 } };
 const PURGING = 'sub vcl_recv { if (req.method == "PURGE") { return (purge); } } sub vcl_synth { return (deliver); }';
@@ -29,23 +28,6 @@ async function startPlain(origin) {
   return { ...varnish, purge };
 }
 
-/** Gives what asks a cache for paths, none of which it may hold. */
-function filler({ url }) {
-  const pool = new Pool(url, { connections: 8 });
-  onTestFinished(() => pool.destroy());
-  return async (paths) => {
-    const rest = paths.values();
-    const fill = async () => {
-      for (const path of rest) {
-        const { headers, body } = await pool.request({ path, method: "GET", headers: { host: HOST } });
-        await body.dump();
-        if (headers["x-cache"] !== "MISS") throw new Error(`${path} has survived its purge`);
-      }
-    };
-    await Promise.all(numbered(8, fill));
-  };
-}
-
 test("a purge of 50,000 listed URLs", async () => {
   const cdn = await startCdn({ cache: "varnish", cacheSettings: ROOMY, processes: true });
   const plain = await startPlain(cdn.origin.url);
@@ -64,6 +46,7 @@ test("a purge of 50,000 listed URLs", async () => {
     round(filler(cdn.nodes[0].cache), () => timeTrigger(post, { urls: paths }, paths.length)),
     round(filler(plain), () => timed(oneByOne)),
   );
+  for (const cache of [cdn.nodes[0].cache, plain]) await filler(cache)(paths.filter((_, place) => place % 10 === 0));
   compare("50,000 URLs on Varnish, against PURGE over one connection", figures, "ms", { most: 1 });
 });
 
@@ -90,7 +73,7 @@ test.each(["varnish", "nginx"])("one URL on three nodes with %s", async (cache) 
       await settle(post);
       const times = [];
       for (const path of paths) times.push(await purge(path));
-      for (const fill of fills) await fill(paths.slice(0, 10));
+      for (const fill of fills) await fill(paths.filter((_, place) => place % 5 === 0));
       if (round < 0) continue;
       medians.push(median(times));
       tails.push(times.sort((a, b) => a - b)[494]);

@@ -116,6 +116,10 @@ describe.skipIf(!INITDB)("failing over", () => {
         expect(answer).toMatchObject({ status: 503, headers: { "retry-after": "5" } });
       expect(await health(peer)).toBe(503);
     }
+    const [studio] = cdn.config.tenants;
+    await expect(
+      cdn.coordinator.reload({ ...cdn.config, tenants: [{ ...studio, token: "another" }] }),
+    ).rejects.toThrow();
     for (const node of cdn.nodes) {
       await expect.poll(async () => (await ask(node.agent.url, "/metrics")).text).toContain("cit_agent_connected 0");
       expect([(await node.readiness()).status, await node.get("/a")]).toEqual([200, "HIT"]);
@@ -123,6 +127,7 @@ describe.skipIf(!INITDB)("failing over", () => {
 
     await cdn.postgres.start();
     await untilHealthy(cdn.peers);
+    cdn.asked = [cdn.peers[0]];
     const purge = await cdn.run({ urls: ["/a"] });
     await expect.poll(() => cdn.read(purge)).toMatchObject({ state: "complete", ...totals(2, 20, 2) });
     for (const node of cdn.nodes) expect(await node.get("/kept")).toBe("HIT");
@@ -169,7 +174,7 @@ describe.skipIf(!INITDB)("failing over", () => {
       status: 0,
     });
     const forgotten = await cdn.run({ urls: ["/b"] });
-    const restore = ["--clean", "--single-transaction", "--dbname", postgres.url, backup];
+    const restore = ["--clean", "--if-exists", "--single-transaction", "--dbname", postgres.url, backup];
     await cdn.coordinator.close();
     expect(await run(postgres.program("pg_restore"), restore)).toMatchObject({ status: 0 });
     await cdn.startCoordinator();

@@ -11,7 +11,7 @@ import { HOST, totals, triggerOf } from "../harness/triggers.js";
 const NODES = ["boston", "denver", "paris"];
 const thrice = async (ask) => [await ask(), await ask(), await ask()];
 
-describe.skipIf(!INITDB)("three coordinators", () => {
+describe.skipIf(!INITDB)("several coordinators", () => {
   test("keys, tags, waits, the console and the metrics are the same whichever is asked", async () => {
     const cdn = await startCdn({ coordinators: 3, nodes: NODES });
     const stall = cdn.origin.hold("/a");
@@ -88,6 +88,27 @@ describe.skipIf(!INITDB)("three coordinators", () => {
     late.release();
     expect(await cdn.ended(unwanted)).toMatchObject({ state: "cancelled" });
     await expect.poll(() => cdn.read(unwanted)).toMatchObject(totals(1, 10, 1));
+  });
+
+  test("one that has not been reloaded yet holds back the jobs that it would get wrong", async () => {
+    const cdn = await startCdn({ coordinators: 2, nodes: NODES.slice(0, 2) });
+    const [studio, news] = cdn.config.tenants;
+    const moved = {
+      ...cdn.config,
+      tenants: [
+        { ...studio, hosts: ["static.example.com"] },
+        { ...news, hosts: [HOST] },
+      ],
+    };
+    const reload = ({ service, url }) => service.reload({ ...moved, listen: new URL(url).host });
+    await reload(cdn.peers[0]);
+    cdn.asked = [cdn.peers[0]];
+    await cdn.warm("/a");
+    const purge = await cdn.post({ tenant: "news", urls: ["/a"] }, { prefer: "wait=1" });
+    expect(purge.state).toBe("active");
+    await reload(cdn.peers[1]);
+    expect(await cdn.read(purge, { tenant: "news", headers: { prefer: "wait=100" } })).toMatchObject(totals(2, 20, 2));
+    for (const node of cdn.nodes) expect(await node.get("/a")).toBe("MISS");
   });
 
   test("metadata that one has fetched anew is in force on every node when its trigger is complete", async () => {

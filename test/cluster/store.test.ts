@@ -1,4 +1,5 @@
 import { describe, expect, onTestFinished, test } from "vitest";
+import { startCoordinator } from "../../dist/coordinator/exports.js";
 import { Store } from "../../dist/coordinator/store/store.js";
 import { INITDB, startPostgres } from "../harness/postgres.js";
 import { barrier } from "../harness/scratch.js";
@@ -14,6 +15,23 @@ async function open(url) {
   store.on("job", ({ position }) => heard.push(position));
   return Object.assign(store, { heard });
 }
+
+test.each([
+  "postgres:/cit:secret@db/cit",
+  "host=db password=secret",
+  "postgres://cit:se@cr/et@db/cit",
+  "mysql://cit:secret@db",
+])("the store %s is refused, and not repeated", async (store) => {
+  const options = {
+    "cdn-id": "A",
+    store,
+    agents: { token: "agent" },
+    tenants: [{ name: "a", token: "a", hosts: ["a.example"] }],
+  };
+  const { message } = await startCoordinator(options).catch((error) => error);
+  expect(message).toMatch(/^store: must be the path of a SQLite file, or postgres:/);
+  expect(message).not.toMatch(/secret|et@/);
+});
 
 describe.skipIf(!INITDB)("a shared store", () => {
   test("those that start at once migrate it once, and each hears every position in order, even with no notices", async () => {

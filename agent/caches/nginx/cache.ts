@@ -4,6 +4,7 @@ import { ConfigError } from "../../../shared/config/values.js";
 import { messageOf } from "../../../shared/errors.js";
 import type { Delivery } from "../../../shared/link/messages.js";
 import type { Log } from "../../../shared/log.js";
+import { SharedPass } from "../../../shared/shared-pass.js";
 import { Thread } from "../../../shared/thread.js";
 import type { Removing } from "../../index/recent.js";
 import type { CacheEntry, CacheObserver } from "../cache.js";
@@ -31,7 +32,7 @@ export class NginxCache implements Driver {
   readonly #through: ThroughCache;
   #started: { thread: Thread<FolderMethods>; observer: CacheObserver } | undefined;
   #poll: NodeJS.Timeout | undefined;
-  #flushing: { running: Promise<void>; next?: Promise<void> } | undefined;
+  readonly #flushing = new SharedPass(() => this.#takeChanges());
   #warnedOfKey = false;
 
   constructor(
@@ -72,7 +73,7 @@ export class NginxCache implements Driver {
   async *list(): AsyncGenerator<CacheEntry[]> {
     const { thread } = this.#parts();
     clearInterval(this.#poll);
-    await this.#flushing?.running.catch(() => {});
+    await this.#flushing.ended();
     await thread.call("restart");
     for (let more = true; more; ) {
       const changes = await thread.call("changes");
@@ -85,18 +86,8 @@ export class NginxCache implements Driver {
     this.#poll = setInterval(() => this.flush().catch(() => {}), POLL_MS);
   }
 
-  /** Callers share a pass, but never one that began before they called. */
   flush(): Promise<void> {
-    if (!this.#flushing) {
-      const running = this.#takeChanges().finally(() => {
-        this.#flushing = undefined;
-      });
-      this.#flushing = { running };
-      return running;
-    }
-    const again = () => this.flush();
-    this.#flushing.next ??= this.#flushing.running.then(again, again);
-    return this.#flushing.next;
+    return this.#flushing.run();
   }
 
   async purge(entries: readonly CacheEntry[]): Promise<void> {

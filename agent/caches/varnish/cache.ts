@@ -1,6 +1,7 @@
 import { ConfigError } from "../../../shared/config/values.js";
 import { messageOf } from "../../../shared/errors.js";
 import type { Log } from "../../../shared/log.js";
+import { SharedPass } from "../../../shared/shared-pass.js";
 import { Thread } from "../../../shared/thread.js";
 import type { Area, CacheEntry, CacheObserver } from "../cache.js";
 import { CacheUnavailable, type Driver } from "../driver.js";
@@ -21,8 +22,10 @@ export class VarnishCache implements Driver {
   #observer: CacheObserver | undefined;
   #marking: NodeJS.Timeout | undefined;
   #following = false;
-  #flushing: Promise<void> = Promise.resolve();
-  #nextFlush: Promise<void> | undefined;
+  readonly #flushing = new SharedPass(async () => {
+    this.#handOn(await this.#thread.call("flush"));
+    if (this.fault) throw new CacheUnavailable(this.fault);
+  });
 
   constructor(
     readonly settings: { url: string; instance?: string; dataDir: string; longestFetchMs: number },
@@ -59,16 +62,8 @@ export class VarnishCache implements Driver {
     }
   }
 
-  /** Callers share a mark, but never one that was sent before they called. */
   flush(): Promise<void> {
-    this.#nextFlush ??= this.#flushing.then(async () => {
-      this.#nextFlush = undefined;
-      const flushed = this.#thread.call("flush").then((taken) => this.#handOn(taken));
-      this.#flushing = flushed.catch(() => {});
-      await flushed;
-      if (this.fault) throw new CacheUnavailable(this.fault);
-    });
-    return this.#nextFlush;
+    return this.#flushing.run();
   }
 
   purge(entries: readonly CacheEntry[]): Promise<void> {

@@ -10,6 +10,12 @@ const CLOSED = ["ECONNRESET", "EPIPE", "UND_ERR_SOCKET"];
 
 type Method = "MARK" | "BAN" | "PURGE" | "INVALIDATE";
 
+/** For a purge or an invalidation: how many objects it met, and the hash that they were under. */
+interface Answer {
+  met: number;
+  hash: string | undefined;
+}
+
 function refusal(method: Method, status: number, text: string): Error {
   const advice =
     status === 403
@@ -26,8 +32,7 @@ export class Commands {
 
   constructor(readonly url: string) {}
 
-  /** Gives the number in the answer: for a purge or an invalidation, how many objects it met. */
-  send(method: Method, path: string, headers: Record<string, string> = {}, isRetry = false): Promise<number> {
+  send(method: Method, path: string, headers: Record<string, string> = {}, isRetry = false): Promise<Answer> {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw new Error("the agent is stopping");
       this.#client ??= this.#connect();
@@ -37,8 +42,8 @@ export class Commands {
         {
           onRequestStart: () => this.#socket && corkBriefly(this.#socket),
           onResponseStart(_controller, status, _headers, text = "") {
-            const count = /^cit (\d+)$/.exec(text)?.[1];
-            if (count) resolve(Number(count));
+            const [, count, hash] = /^cit (\d+)(?: (\S+))?$/.exec(text) ?? [];
+            if (count) resolve({ met: Number(count), hash });
             else reject(refusal(method, status, text));
           },
           onResponseError: (_controller, error) => {

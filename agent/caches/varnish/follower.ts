@@ -116,6 +116,7 @@ export class LogFollower {
     if (!joined || this.broken) throw new Error(this.broken ?? "Varnish's log was overrun while it was being read");
     this.objects.apply(events, afresh);
     this.objects.commit();
+    this.unmarked = events.some(({ kind }) => kind === "unmarked");
     const early = this.#early?.slice(at + 1) ?? [];
     this.#early = undefined;
     this.#lines(early);

@@ -26,12 +26,12 @@ export type LogEvent =
 /** The records from which a fill is read. */
 export const FETCH_TAGS = ["Begin", "BereqURL", "BereqHeader", "VCL_Log", "TTL", "Length", "BereqAcct"];
 
-/** What `varnishlog -g raw` is asked for. A hit has none of it, which is why a fetch is not taken to end at `End`. */
+/** What `varnishlog -g raw` is asked for. A fetch is taken to end at `BereqAcct`, since every hit has an `End` too. */
 export const LOG_FILTER = [
   ...["-i", "BereqAcct,BereqURL,BereqHeader,BereqUnset,TTL,Length,FetchError,ExpBan,Storage"],
   ...[
     "Begin:^bereq",
-    "Link: retry$",
+    "Link:^bereq \\d+ retry",
     "Timestamp:^Start",
     "VCL_Log:^cit-",
     "CLI:^Rd start",
@@ -57,6 +57,15 @@ interface Fetch {
   cacheable?: boolean;
   size?: number;
   failed?: boolean;
+}
+
+function newFetch({ passed, host, target }: Pick<Fetch, "passed" | "host" | "target">): Fetch {
+  return { passed, host, target, began: 0, headers: new Map(), vary: [] };
+}
+
+/** The hash of the key that a variant is stored under. */
+export function hashOf(variant: string): string {
+  return JSON.parse(variant)[0];
 }
 
 function note(fetch: Fetch, tag: string, data: string): void {
@@ -117,7 +126,7 @@ export class LogReader {
 
   #backend(vxid: number, tag: string, data: string): LogEvent | undefined {
     if (tag === "Begin") {
-      this.#fetches.set(vxid, { passed: / (?:pass|pipe)$/.test(data), began: 0, headers: new Map(), vary: [] });
+      if (!data.endsWith(" retry")) this.#fetches.set(vxid, newFetch({ passed: / (?:pass|pipe)$/.test(data) }));
       return undefined;
     }
     const fetch = this.#fetches.get(vxid);
@@ -125,6 +134,8 @@ export class LogReader {
     note(fetch, tag, data);
     if (tag !== "BereqAcct" && tag !== "Link") return undefined;
     this.#fetches.delete(vxid);
+    // A retry begins with the request as the VCL has rewritten it, and is stored under the first one's key.
+    if (tag === "Link") this.#fetches.set(Number(data.split(" ")[1]), newFetch(fetch));
     return this.#removed.newer.has(vxid) || this.#removed.older.has(vxid) ? undefined : outcome(vxid, fetch);
   }
 }

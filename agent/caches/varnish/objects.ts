@@ -2,7 +2,7 @@ import type Database from "better-sqlite3";
 import { fromWireBytes } from "../../../shared/match/url.js";
 import type { Change } from "../../index/entries.js";
 import type { CacheEntry } from "../cache.js";
-import type { Fill, LogEvent } from "./log.js";
+import { type Fill, hashOf, type LogEvent } from "./log.js";
 
 export const OBJECTS_FORMAT = [
   `CREATE TABLE objects (
@@ -120,7 +120,9 @@ export class Objects {
     switch (event.kind) {
       case "fill": {
         // Nothing in the log names the object that a fill replaces.
-        const replaced = this.#sql.displace.all(event.fill.variant).map(String);
+        // One that had no Vary stood for every variant.
+        const variants = new Set([event.fill.variant, JSON.stringify([hashOf(event.fill.variant)])]);
+        const replaced = [...variants].flatMap((variant) => this.#sql.displace.all(variant)).map(String);
         this.#sql.insert.run(event.fill);
         return [...replaced, entryOf(event.fill)];
       }

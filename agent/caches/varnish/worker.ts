@@ -8,6 +8,7 @@ import type { Area } from "../cache.js";
 import { bansFor, bansOnKeys } from "./bans.js";
 import { AT_ONCE, Commands } from "./commands.js";
 import { LogFollower } from "./follower.js";
+import { hashOf } from "./log.js";
 import { OBJECTS_FORMAT, Objects } from "./objects.js";
 
 const UNMARKED =
@@ -17,6 +18,7 @@ interface Key {
   host: string;
   target: string;
   vxids: number[];
+  variants: string[];
 }
 
 let objects: Objects;
@@ -91,17 +93,21 @@ const methods = {
     return take();
   },
 
-  /** One request takes all the variants of a key. Where it meets fewer than we know of, the hash is not the usual one. */
+  /** One request takes all the variants of a key. Objects that are under another hash than its own are banned. */
   async remove(method: "PURGE" | "INVALIDATE", ids: string[]) {
     const keys = new Map<string, Key>();
-    for (const { host, target, vxid } of ids.flatMap((id) => objects.get(id) ?? [])) {
-      keys.set(host + target, { host, target, vxids: [...(keys.get(host + target)?.vxids ?? []), vxid] });
+    for (const { host, target, vxid, variant } of ids.flatMap((id) => objects.get(id) ?? [])) {
+      const key = keys.get(host + target) ?? { host, target, vxids: [], variants: [] };
+      keys.set(host + target, key);
+      key.vxids.push(vxid);
+      key.variants.push(variant);
     }
     const [reached, missed]: [Key[], Key[]] = [[], []];
     const removeOne = async (key: Key) => {
-      const { host, target, vxids } = key;
-      const met = isSendable(host, target) ? await commands.send(method, target, { host }) : 0;
-      (met < vxids.length ? missed : reached).push(key);
+      const { host, target, variants } = key;
+      const answer = isSendable(host, target) ? await commands.send(method, target, { host }) : undefined;
+      const metAll = answer && answer.met >= variants.length && variants.every((one) => hashOf(one) === answer.hash);
+      (metAll ? reached : missed).push(key);
     };
     const rest = keys.values();
     const sender = async () => {
