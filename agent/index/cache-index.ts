@@ -130,7 +130,7 @@ export class CacheIndex implements CacheObserver {
   }
 
   async #apply(changes: Change[]): Promise<void> {
-    const { totals, late } = await this.thread.call("apply", changes).catch((error) => {
+    const { totals, late } = await this.thread.call("apply", JSON.stringify(changes)).catch((error) => {
       throw new Error(`the index cannot be written: ${messageOf(error)}`);
     });
     this.totals = totals;

@@ -72,7 +72,9 @@ const methods = {
   },
 
   /** Gives the totals, and the entries whose fetches a purge or invalidation has overtaken. */
-  apply(changes: Change[]) {
+  apply(json: string) {
+    // JSON crosses between threads faster than objects do.
+    const changes: Change[] = JSON.parse(json);
     entries.apply(changes);
     const late: Record<Removal["action"], CacheEntry[]> = { purge: [], invalidate: [] };
     for (const change of recent?.any ? changes : []) {
