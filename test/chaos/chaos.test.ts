@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { startCdn } from "../harness/cdn.js";
 import { startLinkProxy } from "../harness/link.js";
 import { INITDB } from "../harness/postgres.js";
-import { freePort } from "../harness/scratch.js";
+import { freePort, LONG } from "../harness/scratch.js";
 import { check, constrainedReads } from "./checker.js";
 import { runChaos } from "./run.js";
 import { seeded, workload } from "./workload.js";
@@ -17,7 +17,7 @@ test("the promises hold through a short run of kills, freezes and cut links", { 
   expect(history.titles.length).toBeGreaterThan(0);
 });
 
-test.skipIf(!INITDB)(
+test.runIf(LONG && INITDB)(
   "they hold with three coordinators, whose database is restarted too",
   { timeout: 400_000 },
   async () => {

@@ -2,7 +2,7 @@ import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { expect, test } from "vitest";
 import { run } from "../harness/processes.js";
-import { scratchFolder } from "../harness/scratch.js";
+import { LONG, scratchFolder } from "../harness/scratch.js";
 
 const PROGRAM = `
   import { type AgentOptions, type Cache, startAgent } from "cdni-triggers/agent";
@@ -66,7 +66,7 @@ const SOURCES = {
   "a git URL": async (copy) => `git+file://${copy}`,
 };
 
-test.each(Object.keys(SOURCES))(
+test.each(Object.keys(SOURCES).filter((source) => LONG || source === "the tarball"))(
   "installed from %s, the demo passes, and a TypeScript program compiles and runs",
   { timeout: 600_000 },
   async (source) => {

@@ -16,7 +16,7 @@ describeCaches("a preposition that an origin survives", (cache) => {
     expect(gauge.most).toBe(3);
   });
 
-  test.runIf(LONG || cache !== "varnish")(
+  test.runIf(LONG || cache === "builtin" || cache === "embedded")(
     "50 nodes together keep to their tenant's limit",
     { timeout: 300_000 },
     async () => {
