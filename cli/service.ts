@@ -5,6 +5,7 @@ import { readConfigFile } from "../shared/config/file.js";
 import { ConfigError, parseConfig } from "../shared/config/values.js";
 import { messageOf } from "../shared/errors.js";
 import type { Log } from "../shared/log.js";
+import { optimiseSooner } from "./warm-up.js";
 
 interface Service<Config> {
   schema(folder: string): z.ZodType<Config>;
@@ -61,6 +62,7 @@ export function runsService<Config>(command: Command, load: () => Promise<Servic
           }
         });
         const service = await starting;
+        optimiseSooner();
         await stopped;
         await service.close();
       } catch (error) {

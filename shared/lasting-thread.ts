@@ -42,6 +42,7 @@ export class LastingThread<Api extends Methods> {
   }
 
   call: Thread<Api>["call"] = (method, ...args) => this.#thread.call(method, ...args);
+  together: Thread<Api>["together"] = (work) => this.#thread.together(work);
 
   async close(): Promise<void> {
     this.#isClosed = true;

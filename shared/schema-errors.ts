@@ -1,6 +1,6 @@
 // Validates outside data with a zod schema, and puts its errors into plain words.
 
-import type { z } from "zod";
+import { z } from "zod";
 
 /** Writes a path into a document as people do, such as `specs[0].cit-spec-value`. */
 export function fieldName(path: readonly PropertyKey[]): string {
@@ -39,6 +39,19 @@ function plainWords(issue: z.core.$ZodRawIssue): string | undefined {
 
 const ERRORS_SHOWN = 5;
 
+/** The schemas that have been used, each with its compiled form once it has been used again. */
+const used = new WeakMap<z.ZodType, z.ZodType | undefined>();
+
+/** Compiling makes a schema several times as fast, but is not worth it for one use, as with a configuration. */
+function fastFormOf<Schema extends z.ZodType>(schema: Schema): Schema {
+  let compiled = used.get(schema);
+  if (!compiled) {
+    compiled = used.has(schema) ? z.compile(schema) : undefined;
+    used.set(schema, compiled);
+  }
+  return (compiled as Schema | undefined) ?? schema;
+}
+
 /**
  * Parses outside data, or throws what `refuse` makes of the errors, each of which names its field. `at` is where the
  * data stands in its document.
@@ -50,7 +63,7 @@ export function parseOr<Schema extends z.ZodType>(
   at: readonly PropertyKey[] = [],
 ): z.output<Schema> {
   // Options make zod much slower, and are only needed for the wording, so only bad data is parsed with them.
-  const plain = schema.safeParse(data);
+  const plain = fastFormOf(schema).safeParse(data);
   const parsed = plain.success ? plain : schema.safeParse(data, { error: plainWords });
   if (parsed.success) return parsed.data;
   const { issues } = parsed.error;

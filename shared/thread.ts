@@ -2,17 +2,29 @@ import { parentPort, Worker, type WorkerOptions } from "node:worker_threads";
 import { codeOf, messageOf } from "./errors.js";
 
 export type Methods = Record<string, (...args: never[]) => unknown>;
-type Call = { id: number; method: string; args: never[] };
-type Answer = { id: number; value: unknown } | { id: number; error: string; code: string | undefined };
+// Arrays cross between threads faster than objects, whose names have to be looked up.
+type Call = [id: number, method: string, args: never[]];
+type Answer = [id: number, value: unknown, error?: string, code?: string];
 
 /** A worker calls this to answer the calls of the `Thread` that started it. */
 export function serve(methods: Methods, onError?: (error: unknown) => void): void {
-  parentPort?.on("message", async ({ id, method, args }: Call) => {
+  const failure = (id: number, error: unknown): Answer => {
+    onError?.(error);
+    return [id, undefined, messageOf(error), codeOf(error)];
+  };
+  parentPort?.on("message", async (calls: Call[]) => {
+    const answers: Answer[] = [];
+    for (const [id, method, args] of calls) {
+      try {
+        answers.push([id, await methods[method]?.(...args)]);
+      } catch (error) {
+        answers.push(failure(id, error));
+      }
+    }
     try {
-      parentPort?.postMessage({ id, value: await methods[method]?.(...args) } satisfies Answer);
+      parentPort?.postMessage(answers);
     } catch (error) {
-      onError?.(error);
-      parentPort?.postMessage({ id, error: messageOf(error), code: codeOf(error) } satisfies Answer);
+      parentPort?.postMessage(calls.map(([id]) => failure(id, error)));
     }
   });
 }
@@ -26,16 +38,19 @@ export class Thread<Api extends Methods> {
   readonly #worker: Worker;
   readonly #waiting = new Map<number, { resolve(value: never): void; reject(error: Error): void }>();
   #nextId = 0;
+  #gathered: Call[] | undefined;
   #ended: Error | undefined;
 
   constructor(file: URL, options: WorkerOptions = {}) {
     // A host program's own flags, such as --input-type, are not valid for a worker.
     this.#worker = new Worker(file, { execArgv: [], ...options });
-    this.#worker.on("message", (answer: Answer) => {
-      const call = this.#waiting.get(answer.id);
-      this.#waiting.delete(answer.id);
-      if ("error" in answer) call?.reject(Object.assign(new Error(answer.error), { code: answer.code }));
-      else call?.resolve(answer.value as never);
+    this.#worker.on("message", (answers: Answer[]) => {
+      for (const [id, value, error, code] of answers) {
+        const call = this.#waiting.get(id);
+        this.#waiting.delete(id);
+        if (error === undefined) call?.resolve(value as never);
+        else call?.reject(Object.assign(new Error(error), { code }));
+      }
     });
     this.#worker.on("error", (error) => this.#end(error));
     this.exited = new Promise((resolve) => {
@@ -51,8 +66,21 @@ export class Thread<Api extends Methods> {
       if (this.#ended) return reject(this.#ended);
       const id = this.#nextId++;
       this.#waiting.set(id, { resolve, reject });
-      this.#worker.postMessage({ id, method, args });
+      if (this.#gathered) this.#gathered.push([id, method, args]);
+      else this.#worker.postMessage([[id, method, args]]);
     });
+  }
+
+  /** Has the calls that `work` makes share one trip. They run one after another, and are answered when all have ended. */
+  together<T>(work: () => T): T {
+    const calls: Call[] = [];
+    this.#gathered = calls;
+    try {
+      return work();
+    } finally {
+      this.#gathered = undefined;
+      this.#worker.postMessage(calls);
+    }
   }
 
   async close(): Promise<void> {

@@ -104,7 +104,7 @@ export interface PreparedRemoval {
  * entries that it purges as `removed`, because only it knows whether a refill came before or after the purge.
  */
 export interface Driver
-  extends Omit<Cache, "start" | "list" | "preposition" | "read" | "indexCheckpoint" | "changesSince"> {
+  extends Omit<Cache, "start" | "list" | "flush" | "preposition" | "read" | "indexCheckpoint" | "changesSince"> {
   /** The URL at which the cache serves clients, if the driver has a listener of its own. */
   readonly url?: string;
   readonly server?: Server;
@@ -126,6 +126,8 @@ export interface Driver
   start(observer: Observer, isAfterPowerCut?: boolean): Promise<void> | void;
   /** Lists what has changed since the earlier index if it can, and otherwise all entries. */
   list(earlier?: EarlierIndex): Promise<Listing>;
+  /** `coming` is what `prepare` will be given next, so that a driver with a thread can do both in one trip. */
+  flush?(coming?: readonly Removing[]): Promise<void>;
   /** Has a checkpoint reported to the observer, if one can be taken now. Without it, each listing is whole. */
   reportCheckpoint?(): Promise<void>;
   /** It goes past a cached error or redirect, and leaves none behind. With `mayDefer` it may give `confirm`. */

@@ -119,8 +119,10 @@ export class RecentRemovals {
     const [keys, stems] = [spelt(reach.keys), spelt(reach.stems)];
     // The time is rounded up, so that a fetch that began earlier in this millisecond counts as before the removal.
     const at = Date.now() + 1;
-    this.#atomically(() => {
+    const addKeys = () =>
       this.#sql.addKeys.run(at, action, JSON.stringify([...keys, ...stems.map((stem) => stem + STEM_MARK)]));
+    const addAll = () => {
+      addKeys();
       const searches: Pick<Reach, "selectors" | "hosts" | "scopes">[] = [reach, ...further];
       if (tags) {
         const named = tagKeys(nameOfScopes(tags.hosts, tags.scopes), codesSelectedBy(tags.selectors));
@@ -134,7 +136,9 @@ export class RecentRemovals {
           this.#keepSearch({ at, action, hosts, search });
         }
       }
-    });
+    };
+    if (reach.selectors.length + further.length === 0 && !tags) addKeys();
+    else this.#atomically(addAll);
     this.#hasStems ||= stems.length > 0;
     this.firstAt = Math.min(this.firstAt, at);
     this.#latest = Math.max(this.#latest, at);

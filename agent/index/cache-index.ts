@@ -9,12 +9,12 @@ import type { Driver, Observer, PreparedRemoval } from "../caches/driver.js";
 import { type Reach, type Removing, reachByUrl } from "../caches/reach.js";
 import type { Change, FolderListing, StoredEntry } from "../caches/stored-entry.js";
 import { isDamage } from "../database.js";
-import type { Totals } from "./entries.js";
 import { HeldRemovals } from "./held-removals.js";
 import { BUILDING, describeProgress } from "./progress.js";
+import { setAmount, type Totals } from "./totals.js";
 import type { IndexMethods } from "./worker.js";
 
-export type IndexThread = Pick<Thread<IndexMethods>, "call">;
+export type IndexThread = Pick<Thread<IndexMethods>, "call" | "together">;
 
 const LONGEST_BATCH = 4096;
 const BATCH_MS = 5;
@@ -112,11 +112,12 @@ export class CacheIndex implements Observer {
   /**
    * Resolves when the index has every change that the cache has made so far, even those that it had not reported. A
    * removal calls this before it searches, so that it finds every entry that was stored before it came. A build that is
-   * due comes first, and then the cache is flushed, which brings in what has changed during the build.
+   * due comes first, and then the cache is flushed, which brings in what has changed during the build. `coming`
+   * are the removals for which `prepare` will be called next, if they are known.
    */
-  async sync(): Promise<void> {
+  async sync(coming?: readonly Removing[]): Promise<void> {
     if (this.#stale || this.#building) await this.whole();
-    await this.cache.flush?.();
+    await this.cache.flush?.(coming);
     await this.whole();
   }
 
@@ -332,12 +333,13 @@ export class CacheIndex implements Observer {
 
   /** Writes changes to the index, and purges or invalidates the late fills among them. */
   async #apply(json: string): Promise<void> {
-    const { totals, late, batch } = await this.thread.call("apply", json).catch((error) => {
+    const [amounts, late] = await this.thread.call("apply", json).catch((error) => {
       throw new Error(`the index cannot be written: ${messageOf(error)}`);
     });
-    this.totals = totals;
+    for (const [scope, objects, bytes] of amounts) setAmount(this.totals, scope, { objects, bytes });
+    if (!late) return;
     if (late.purge.length > 0) await this.cache.purge(late.purge);
     if (late.invalidate.length > 0) await this.cache.invalidate(late.invalidate);
-    if (late.purge.length + late.invalidate.length > 0) await this.thread.call("lateFillsRemoved", batch);
+    await this.thread.call("lateFillsRemoved", late.batch);
   }
 }

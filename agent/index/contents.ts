@@ -1,4 +1,4 @@
-import type { Amount, Totals } from "./entries.js";
+import type { Amount, Totals } from "./totals.js";
 
 /** How the objects in a cache are divided among the tenants. */
 export interface Contents {

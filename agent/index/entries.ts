@@ -3,6 +3,7 @@ import { codeOf } from "../../shared/errors.js";
 import { keyOfUrl, type ObjectKey, parseKey, UrlError } from "../../shared/match/url.js";
 import type { Change, FolderListing, StoredEntry } from "../caches/stored-entry.js";
 import { packCodes, TAGS_SCHEMA, Tags, unpackCodes } from "./tags.js";
+import type { Amount, AmountOfScope, Totals } from "./totals.js";
 import type { FilteredRanges } from "./trigrams.js";
 
 /** An entry under one of its names, as the index has it. `host` is the name of its scope. */
@@ -11,16 +12,6 @@ export interface Row extends ObjectKey {
   /** It is null for an entry that removals must reach but not count. */
   size: number | null;
   partOf: string | null;
-}
-
-export interface Amount {
-  objects: number;
-  bytes: number;
-}
-
-export interface Totals extends Amount {
-  /** The amount in each scope that has objects. */
-  byScope: Map<string, Amount>;
 }
 
 // NOCASE keeps a path's own spelling while ordering by its case-folded one, so one column serves searches with and
@@ -84,6 +75,7 @@ export class Entries {
   /** The trigram filters of the hosts that have been searched for a literal. */
   readonly filtered = new Map<string, FilteredRanges>();
   #hostsSeen = 0;
+  readonly #changedScopes = new Set<string>();
   readonly #tags: Tags;
   readonly #sql;
 
@@ -144,6 +136,16 @@ export class Entries {
       return [host, number, objects, bytes, this.#aliases.get(host) ?? 0];
     });
     return { hostsSeen: this.#hostsSeen, hosts };
+  }
+
+  /** Gives what each scope holds that has changed since the last call. */
+  takeAmounts(): AmountOfScope[] {
+    const amounts = Array.from(this.#changedScopes, (scope): AmountOfScope => {
+      const { objects = 0, bytes = 0 } = this.totals.byScope.get(scope) ?? {};
+      return [scope, objects, bytes];
+    });
+    this.#changedScopes.clear();
+    return amounts;
   }
 
   /** Removes the entries of a folder that its listing lacks, and gives the ids that only the listing has. */
@@ -228,8 +230,8 @@ export class Entries {
    * a slice lowers the count of objects only if it is its object's last. The same is done for entries with aliases.
    */
   #removeMany(ids: string[]): void {
-    const list = JSON.stringify(ids);
-    const sums = ids.length >= ROWS_AT_ONCE ? this.#sql.sums.all(list) : undefined;
+    const list = ids.length >= ROWS_AT_ONCE ? JSON.stringify(ids) : "";
+    const sums = list ? this.#sql.sums.all(list) : undefined;
     if (!sums || sums.some(({ parts }) => parts > 0)) {
       for (const id of ids) this.#remove(id);
       return;
@@ -312,6 +314,7 @@ export class Entries {
 
   #add(host: string, objects: number, bytes: number): void {
     const ofHost = this.totals.byScope.get(host) ?? { objects: 0, bytes: 0 };
+    this.#changedScopes.add(host);
     ofHost.objects += objects;
     ofHost.bytes += bytes;
     this.totals.objects += objects;

@@ -1,9 +1,10 @@
 import type Database from "better-sqlite3";
-import type { Further, Job, JobResult, Removal, Welcome } from "../../shared/link/messages.js";
+import type { Caveats, Further, Job, JobResult, Preposition, Removal, Welcome } from "../../shared/link/messages.js";
 import { formatKey } from "../../shared/match/url.js";
 import { syncDatabase } from "../database.js";
 import type { Row } from "./entries.js";
 import { type Facts, StoredFacts } from "./facts.js";
+import type { Amount } from "./totals.js";
 
 /** The migrations of `agent.db`. */
 export const LEDGER_FORMAT = [
@@ -36,6 +37,10 @@ export const LEDGER_FORMAT = [
 /** What the ledger keeps of a purge, so that an earlier preposition can leave out what the purge has matched. */
 export type Purge = Pick<Removal, "position" | "selectors" | "hosts">;
 
+/** As much of a job as the ledger records. */
+type Recorded = Pick<Job, "position" | "tenant" | "hosts"> &
+  (Pick<Removal, "action" | "selectors"> | Pick<Preposition, "action">);
+
 /** The names of the claims that other jobs have counted, and that this job must therefore not count again. */
 export type Counted = Pick<ReadonlySet<string>, "has" | "size">;
 const NONE: Counted = new Set();
@@ -47,8 +52,8 @@ const objectName = (part: Row) => `${formatKey(part)} ${part.partOf}`;
 
 function prepare(db: Database.Database) {
   return {
-    open: db.prepare<[number, string, string | null]>(
-      "INSERT OR IGNORE INTO jobs (position, tenant, purge) VALUES (?, ?, ?)",
+    open: db.prepare<[number, string, string | null, number, number, string | null]>(
+      "INSERT OR IGNORE INTO jobs (position, tenant, purge, objects, bytes, claimed) VALUES (?, ?, ?, ?, ?, ?)",
     ),
     job: db.prepare<[number], { objects: number; bytes: number; batch: number; result: string | null }>(
       "SELECT objects, bytes, batches_done AS batch, result FROM jobs WHERE position = ?",
@@ -60,9 +65,6 @@ function prepare(db: Database.Database) {
     ),
     count: db.prepare<[number, number, number]>(
       "UPDATE jobs SET objects = objects + ?, bytes = bytes + ? WHERE position = ?",
-    ),
-    claimAll: db.prepare<[number, number, string, number]>(
-      "UPDATE jobs SET objects = ?, bytes = ?, claimed = ? WHERE position = ?",
     ),
     unpackClaims: db.prepare<[number]>(
       "INSERT OR IGNORE INTO claims SELECT position, value, NULL FROM jobs, json_each(claimed) WHERE position = ?",
@@ -99,6 +101,8 @@ export class Ledger {
   readonly #sql: ReturnType<typeof prepare>;
   /** The jobs that may have claimed entries which the cache has not acted on. */
   readonly #unconfirmed: Set<number>;
+  /** The counts of the jobs that `openWith` has opened, and that have had no other step since. */
+  readonly #counts = new Map<number, Amount>();
   /** Called when a purge is recorded. */
   onPurge: (tenant: string, purge: Purge) => void = () => {};
   readonly atomically: <T>(work: () => T) => T;
@@ -144,16 +148,13 @@ export class Ledger {
   }
 
   /** Records a job, or prepares one that was interrupted to run again. It gives the job's result if it has one. */
-  open(job: Job): JobResult | undefined {
-    const purge = job.action === "purge" ? { selectors: job.selectors, hosts: job.hosts } : undefined;
-    if (this.#sql.open.run(job.position, job.tenant, purge ? JSON.stringify(purge) : null).changes > 0) {
-      if (purge) this.onPurge(job.tenant, { position: job.position, ...purge });
-      return undefined;
-    }
+  open(job: Recorded): JobResult | undefined {
+    this.#counts.delete(job.position);
+    if (this.#insert(job, { objects: 0, bytes: 0 }, null)) return undefined;
     const { result, batch } = this.#job(job.position);
     if (result) return JSON.parse(result);
     // The last batch was counted, but may not have reached the cache. Its claims lose their batch number, which lets
-    // `claim` give their entries again. The claims that `claimAll` wrote as one value become such rows too.
+    // `claim` give their entries again. The claims that `openWith` wrote as one value become such rows too.
     this.#sql.reopenBatch.run(job.position, batch);
     this.#sql.unpackClaims.run(job.position);
     return undefined;
@@ -164,6 +165,7 @@ export class Ledger {
    * purge must remove them without counting them again.
    */
   counted(): Counted {
+    if (this.#unconfirmed.size === 0) return NONE;
     return new Set([...this.#unconfirmed].flatMap((one) => this.#sql.unconfirmed.all(one, one)));
   }
 
@@ -174,6 +176,7 @@ export class Ledger {
    */
   claim(position: number, rows: readonly Row[], counted: Counted = NONE): Row[] {
     if (rows.length === 0) return [];
+    this.#counts.delete(position);
     this.#unconfirmed.add(position);
     return this.atomically(() => {
       const { batch } = this.#job(position);
@@ -192,27 +195,25 @@ export class Ledger {
   }
 
   /**
-   * Does what `claim` does, but faster, for a job that has only one batch. The claims are written as one value, which
-   * is read only if the job does not finish at its first try.
+   * Does what `open` and `claim` do, in one statement, for a job that has only one batch. The claims are written as one
+   * value, which is read only if the job does not finish at its first try. It gives nothing if the job has a result.
    */
-  claimAll(position: number, rows: readonly Row[], counted: Counted = NONE): Row[] {
-    if (rows.length === 0 || counted.size > 0 || this.#hasClaimed(position)) return this.claim(position, rows, counted);
-    this.#unconfirmed.add(position);
-    const claimed = new Map(rows.map((row) => [entryName(row), row]));
-    const slicedObjects = new Set<string>();
-    let [objects, bytes] = [0, 0];
+  openWith(job: Recorded, rows: readonly Row[], counted: Counted = NONE): Row[] | undefined {
+    const claimed = new Map<string, Row>();
+    const [counts, slicedObjects] = [{ objects: 0, bytes: 0 }, new Set<string>()];
+    for (const row of rows) claimed.set(entryName(row), row);
     for (const row of claimed.values()) {
       if (row.size === null) continue;
-      bytes += row.size;
-      if (row.partOf === null) objects++;
+      counts.bytes += row.size;
+      if (row.partOf === null) counts.objects++;
       else slicedObjects.add(objectName(row));
     }
-    this.#sql.claimAll.run(
-      objects + slicedObjects.size,
-      bytes,
-      JSON.stringify([...claimed.keys(), ...slicedObjects]),
-      position,
-    );
+    counts.objects += slicedObjects.size;
+    const names = claimed.size > 0 ? JSON.stringify([...claimed.keys(), ...slicedObjects]) : null;
+    if ((names && counted.size > 0) || !this.#insert(job, counts, names))
+      return this.open(job) ? undefined : this.claim(job.position, rows, counted);
+    this.#counts.set(job.position, counts);
+    if (names) this.#unconfirmed.add(job.position);
     return [...claimed.values()];
   }
 
@@ -228,6 +229,7 @@ export class Ledger {
    */
   finish(position: number, given: Partial<JobResult>): JobResult {
     return this.atomically(() => {
+      this.#counts.delete(position);
       const { objects, bytes } = this.#job(position);
       const result: JobResult = { outcome: "done", objects, bytes, failures: [], ...given };
       this.#sql.finish.run(JSON.stringify(result), position);
@@ -235,6 +237,18 @@ export class Ledger {
       this.#unconfirmed.delete(position);
       return result;
     });
+  }
+
+  /** Finishes a job of `openWith`, unless it has a result already. It gives the result as JSON. */
+  finishOnce(position: number, caveats: Caveats): string {
+    const counts = this.#counts.get(position);
+    if (!counts) return JSON.stringify(this.resultOf(position) ?? this.finish(position, caveats));
+    const { objects, bytes } = counts;
+    const result = JSON.stringify({ outcome: "done", objects, bytes, failures: [], ...caveats } satisfies JobResult);
+    this.#sql.finish.run(result, position);
+    this.#counts.delete(position);
+    this.#unconfirmed.delete(position);
+    return result;
   }
 
   /** Records what the node's own copies of a job's manifests name, since a second run may not find those copies. */
@@ -264,11 +278,18 @@ export class Ledger {
       for (const table of ["jobs", "claims"]) this.db.prepare(`DELETE FROM ${table} WHERE position <= ?`).run(position);
       this.db.prepare("DELETE FROM further WHERE position <= ?").run(Math.min(position, synced));
       for (const one of this.#unconfirmed) if (one <= position) this.#unconfirmed.delete(one);
+      for (const one of this.#counts.keys()) if (one <= position) this.#counts.delete(one);
     });
   }
 
-  #hasClaimed(position: number): boolean {
-    return this.#unconfirmed.has(position) || this.#job(position).objects > 0;
+  /** Records a job with what it has claimed. It gives false, and changes nothing, if the job has been recorded before. */
+  #insert(job: Recorded, { objects, bytes }: Amount, claimed: string | null): boolean {
+    const { position, tenant, hosts } = job;
+    const selectors = job.action === "purge" ? job.selectors : undefined;
+    const purge = selectors ? JSON.stringify({ selectors, hosts }) : null;
+    if (this.#sql.open.run(position, tenant, purge, objects, bytes, claimed).changes === 0) return false;
+    if (selectors) this.onPurge(tenant, { position, selectors, hosts });
+    return true;
   }
 
   #job(position: number) {

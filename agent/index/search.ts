@@ -3,13 +3,14 @@ import type RE2 from "re2";
 import { joined } from "../../shared/chunks.js";
 import { withoutDirectives } from "../../shared/match/directives.js";
 import { HostList } from "../../shared/match/hosts.js";
-import { type ObjectKey, parseKey } from "../../shared/match/url.js";
+import { formatKey, type ObjectKey, parseKey } from "../../shared/match/url.js";
 import { matchingKeys } from "../../shared/selectors/matching-keys.js";
 import { plan, type Step, type View } from "../../shared/selectors/plan.js";
 import { EVERYTHING, SCHEMES } from "../../shared/selectors/selector.js";
 import { continuesUrl, hostsLeadingTo, type Reach, type Scope, scopeName } from "../caches/reach.js";
 import { AFTER_ALL_CHARACTERS, type Block, Blocks, IN_BLOCK } from "./blocks.js";
 import type { Entries, Row } from "./entries.js";
+import type { KeyReach } from "./keyed-jobs.js";
 import { TagSearch } from "./tag-search.js";
 import { bitsOfLiterals } from "./trigrams.js";
 
@@ -88,7 +89,22 @@ export class IndexSearch {
     if (tags) yield* this.#tagSearch.find(tags);
   }
 
-  /** Does the same for several reaches. The rows of those that only name keys come in one batch. */
+  /** Gives the rows of each of these reaches. The keys of many short ones are looked up together. */
+  findByKeys(reaches: readonly KeyReach[]): Row[][] {
+    const shared = new Map<string, Row[]>();
+    const isShared = ({ anyDirectives }: KeyReach) => reaches.length > 1 && !anyDirectives;
+    for (const reach of reaches) for (const key of isShared(reach) ? reach.keys : []) shared.set(key, []);
+    for (const row of this.#atKeys(Array.from(shared.keys(), parseKey))) shared.get(formatKey(row))?.push(row);
+    return reaches.map((reach) => {
+      const { keys, stems, anyDirectives } = reach;
+      const ofKeys = isShared(reach)
+        ? keys.map((key) => shared.get(key) ?? [])
+        : [this.#atKeys(keys.map(parseKey), anyDirectives)];
+      return joined([...ofKeys, ...stems.map((stem) => this.#beginningWith(parseKey(stem), anyDirectives))]);
+    });
+  }
+
+  /** Does what `find` does for several reaches. The rows of those that only name keys come in one batch. */
   *findEach(reaches: readonly Reach[]): Generator<Row[]> {
     const isShort = ({ selectors, tags, further }: Reach) => selectors.length === 0 && !tags && !further?.length;
     yield reaches.filter(isShort).flatMap((reach) => [...this.find(reach)].flat());

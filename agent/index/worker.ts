@@ -18,7 +18,7 @@ import { formatKey } from "../../shared/match/url.js";
 import { serve } from "../../shared/thread.js";
 import { areasOf } from "../caches/areas.js";
 import type { CacheEntry } from "../caches/cache.js";
-import type { Reach } from "../caches/reach.js";
+import { BY_HOST, type Reach } from "../caches/reach.js";
 import { RECENT_FORMAT, RecentRemovals } from "../caches/recent-removals.js";
 import type { Change, FolderListing } from "../caches/stored-entry.js";
 import { codesSelectedBy } from "../caches/tags/codes.js";
@@ -26,9 +26,11 @@ import { isDamage, openDatabase, syncDatabase } from "../database.js";
 import { keysOf, type Row } from "./entries.js";
 import { countHeld } from "./holdings.js";
 import { deleteIndexFile, IndexFile, stampOfIndexFile } from "./index-file.js";
+import { type KeyedJob, unpackJobs } from "./keyed-jobs.js";
 import { LaterPurges } from "./later-purges.js";
 import { type Counted, LEDGER_FORMAT, Ledger } from "./ledger.js";
 import { IndexSearch } from "./search.js";
+import type { AmountOfScope } from "./totals.js";
 import { TriggerCounts } from "./trigger-counts.js";
 
 /** Some of the entries that a job must act on. If `last` is true, the search has no more. */
@@ -36,6 +38,9 @@ export interface Batch {
   entries: CacheEntry[];
   last: boolean;
 }
+
+/** The late fills among one batch of changes, by what has to be done to them. */
+type LateFills = Record<Removal["action"], CacheEntry[]> & { batch: number };
 
 let ledger: Ledger;
 let triggerCounts: TriggerCounts;
@@ -61,7 +66,7 @@ function toEntry(row: Row): CacheEntry {
  * Gives what the trigger's other jobs have counted. It is for invalidations and dry runs, which leave their objects in
  * place, where another job may find them under another URL or through another version of a manifest.
  */
-function countedBefore({ trigger, isOneOfSeveral }: Removal): Counted | undefined {
+function countedBefore({ trigger, isOneOfSeveral }: KeyedJob["job"]): Counted | undefined {
   return isOneOfSeveral ? triggerCounts.of(trigger) : undefined;
 }
 
@@ -138,14 +143,15 @@ const methods = {
   },
 
   /**
-   * Applies changes to the index. It gives the new totals, and the late fills among the changes, which the caller must
-   * purge or invalidate before it calls `lateFillsRemoved`. A fill is late if a removal that matches it came after its fetch began.
+   * Applies changes to the index. It gives the amounts that have changed, and any late fills among the changes, which the
+   * caller must purge or invalidate before it calls `lateFillsRemoved`. A fill is late if a removal that matches it came
+   * after its fetch began.
    */
-  apply(json: string) {
+  apply(json: string): [amounts: AmountOfScope[], late?: LateFills] {
     // The changes come as JSON, which crosses between threads faster than objects do.
     const changes: Change[] = JSON.parse(json);
     file.write((entries) => entries.apply(changes));
-    const late: Record<Removal["action"], CacheEntry[]> = { purge: [], invalidate: [] };
+    const late: LateFills = { purge: [], invalidate: [], batch: batches++ };
     for (const change of recent?.any ? changes : []) {
       if (typeof change === "string" || change.fetchBegan === undefined) continue;
       const keys = keysOf(change);
@@ -155,8 +161,9 @@ const methods = {
       if (removal && keys[0])
         late[listing ? "invalidate" : removal.action].push({ url: `http://${formatKey(keys[0])}`, ...entry });
     }
-    if (late.purge.length + late.invalidate.length > 0) batchesWithLateFills.add(batches);
-    return { totals: file.entries.totals, late, batch: batches++ };
+    if (late.purge.length + late.invalidate.length === 0) return [file.entries.takeAmounts()];
+    batchesWithLateFills.add(late.batch);
+    return [file.entries.takeAmounts(), late];
   },
   lateFillsRemoved: (batch: number) => void batchesWithLateFills.delete(batch),
   /** Removes the entries that the folders no longer have, and gives the ids that the index lacks. */
@@ -240,31 +247,33 @@ const methods = {
     return firstBatch(job, reach);
   },
   /**
-   * Begins a group of jobs whose selectors are all lists of keys, and gives all the entries to act on. The jobs must
-   * have the same action and hosts. If two purges find the same entry, the first counts it.
+   * Begins a group of jobs that `packJobs` has packed, and gives all the entries to act on, as JSON. If two purges find
+   * the same entry, the first counts it.
    */
-  beginByKeys(jobs: { job: Removal; reach: Reach }[]): CacheEntry[] {
-    const claimed = new Map<string, Row>();
+  beginByKeys(json: string): string {
+    const jobs = unpackJobs(json);
+    const [found, claimed] = [search.findByKeys(jobs), new Map<string, Row>()];
     ledger.atomically(() => {
-      const due = jobs.filter(({ job }) => !ledger.open(job));
-      if (!due[0]) return;
-      const { action } = due[0].job;
-      const anyDirectives = due.some(({ reach }) => reach.anyDirectives);
-      recent?.add(action, { ...due[0].reach, keys: due.flatMap(({ reach }) => reach.keys), anyDirectives });
-      const counted = action === "purge" ? ledger.counted() : undefined;
-      for (const { job, reach } of due) {
-        const rows = joined(search.find(reach));
-        const left = action === "purge" ? rows.filter(({ id }) => !claimed.has(id)) : rows;
-        for (const row of ledger.claimAll(job.position, left, counted ?? countedBefore(job))) claimed.set(row.id, row);
-      }
+      const counted = jobs[0]?.job.action === "purge" ? ledger.counted() : undefined;
+      const due = jobs.filter(({ job }, at) => {
+        const left = found[at]?.filter(({ id }) => !counted || !claimed.has(id)) ?? [];
+        const rows = ledger.openWith(job, left, counted ?? countedBefore(job));
+        for (const row of rows ?? []) claimed.set(row.id, row);
+        return rows !== undefined;
+      });
+      if (!due[0] || !recent) return;
+      const { action, hosts } = due[0].job;
+      const [keys, stems] = [joined(due.map((one) => one.keys)), joined(due.map((one) => one.stems))];
+      const anyDirectives = due.some((one) => one.anyDirectives);
+      recent.add(action, { keys, stems, anyDirectives, selectors: [], hosts, scopes: BY_HOST });
     });
-    return [...claimed.values()].map(toEntry);
+    return JSON.stringify(Array.from(claimed.values(), toEntry));
   },
   furtherOf: (position: number) => ledger.furtherOf(position),
   setFurther: (position: number, further: Further) => ledger.setFurther(position, further),
-  /** Finishes the jobs of `beginByKeys` and gives their results. A job that had a result already keeps it. */
+  /** Finishes the jobs of `beginByKeys` and gives their results as JSON. A job that had a result already keeps it. */
   finishByKeys: (positions: number[], caveats: Caveats) =>
-    ledger.atomically(() => positions.map((one) => ledger.resultOf(one) ?? ledger.finish(one, caveats))),
+    `[${ledger.atomically(() => positions.map((one) => ledger.finishOnce(one, caveats)))}]`,
   /** Does for a dry run what `beginRemoval` does for a removal, except that later fills are not checked against it. */
   beginCount: (job: Removal, reach: Reach): JobResult | Batch => ledger.open(job) ?? firstBatch(job, reach),
   nextBatch,

@@ -9,7 +9,7 @@ import type { CacheIndex } from "../index/cache-index.js";
 import type { Fetcher } from "./fetcher.js";
 import { HeldByTriggers } from "./held-by-triggers.js";
 import type { Remover } from "./removal.js";
-import { earlyOutcome } from "./stop.js";
+import type { Stop } from "./stop.js";
 
 /**
  * Asks the coordinator for leave to make up to `wanted` fetches at once, out of the tenant's allowance for the whole
@@ -63,7 +63,8 @@ export class Prepositioner {
     readonly remover: Remover,
   ) {}
 
-  async run(job: Preposition, lease: Lease, signal: AbortSignal): Promise<JobResult> {
+  async run(job: Preposition, lease: Lease, stop: Stop): Promise<JobResult> {
+    const { signal } = stop;
     const stored = await this.index.thread.call("beginPreposition", job);
     if (stored) return stored;
 
@@ -137,7 +138,7 @@ export class Prepositioner {
     const tagged = await this.#purgeTagged(ended, purgedTags);
     for (const one of ended) if (!tagged.has(one.url)) await count(one);
 
-    const outcome = signal.aborted ? earlyOutcome(signal) : "done";
+    const outcome = stop.aborted ? stop.outcome : "done";
     if (!outcome) throw signal.reason;
     const after = this.#held.add(job.trigger, result.bytes, [...listed]);
     const isOverfull = after.bytes > (this.fetcher.cache.softCapacity ?? Number.POSITIVE_INFINITY);

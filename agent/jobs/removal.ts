@@ -5,16 +5,21 @@ import type { Caveats, Further, JobResult, Removal } from "../../shared/link/mes
 import { EVERYTHING, type Selector } from "../../shared/selectors/selector.js";
 import { Slots } from "../../shared/slots.js";
 import { withNotes } from "../../shared/trigger/status.js";
+import type { CacheEntry } from "../caches/cache.js";
 import type { Driver, PreparedRemoval } from "../caches/driver.js";
 import { type Removing, reachByUrl } from "../caches/reach.js";
 import type { CacheIndex } from "../index/cache-index.js";
+import { packJobs } from "../index/keyed-jobs.js";
 import type { CopyReader } from "./copies.js";
 import { notesOnTags } from "./hidden-tags.js";
 import { joinRemovals } from "./repeats.js";
+import type { Stop } from "./stop.js";
 
 /** A job with up to this many URLs is mostly overhead, so it is run in a group with others like it. */
 const FEW_URLS = 32;
 const LARGEST_GROUP = 256;
+/** Taking this many entries out of the index costs less than a trip of its own to the index's thread. */
+const FEW_ENTRIES = 64;
 
 /** Asks the coordinator what the node's own copies of a job's manifests name. It rejects if the signal is aborted. */
 export type AskFurther = (signal: AbortSignal) => Promise<Further>;
@@ -26,9 +31,9 @@ function withFurther(job: Removal, { selectors, hosts }: Further): Removal {
 }
 
 /** A job whose selectors are all lists of keys, so that its entries can be looked up without a search. */
-interface KeyedJob {
+interface Member {
   job: Removal;
-  signal: AbortSignal;
+  stop: Stop;
 }
 
 /** Gives the number of URLs that a job names, or undefined if it has a selector that needs a search. */
@@ -67,7 +72,10 @@ export class Remover {
    * not wait for the end of a long scan.
    */
   readonly #turns = new Slots(1);
-  readonly #groups = new Groups((members: KeyedJob[]) => this.#removeByKeys(members), LARGEST_GROUP);
+  readonly #groups = new Groups(
+    (members: Member[]) => this.#removeByKeys(members).finally(this.onChanged),
+    LARGEST_GROUP,
+  );
   readonly #preparedAhead = new WeakMap<Removal, Promise<PreparedRemoval>>();
   /** Grows whenever a purge is entered in the ledger, which tells a running preposition to check its URLs again. */
   purgesBegun = 0;
@@ -76,21 +84,29 @@ export class Remover {
     readonly cache: Driver,
     readonly index: CacheIndex,
     readonly copies: CopyReader,
+    /** Called when a job may have changed the cache, and before its result is given. */
+    readonly onChanged: () => void,
   ) {}
 
   /**
    * Runs one removal. `mayHaveRun` says that the job may be a replay. Its stored result is then looked up first,
    * because the guard of a replay would disturb the fills that came after the first run.
    */
-  async run(job: Removal, mayHaveRun: boolean, askFurther: AskFurther, signal: AbortSignal): Promise<JobResult> {
-    if (job.metadata) return { outcome: "done", ...job.metadata, failures: [] };
+  run(job: Removal, mayHaveRun: boolean, askFurther: AskFurther, stop: Stop): Promise<JobResult> {
+    if (job.metadata) return Promise.resolve({ outcome: "done", ...job.metadata, failures: [] });
+    return mayHaveRun || job.manifests
+      ? this.#runFromLedger(job, mayHaveRun, askFurther, stop)
+      : this.#remove(job, stop);
+  }
+
+  async #runFromLedger(job: Removal, mayHaveRun: boolean, askFurther: AskFurther, stop: Stop): Promise<JobResult> {
     const { thread } = this.index;
     const stored = mayHaveRun && (await thread.call("resultOf", job.position));
-    if (!job.manifests) return stored || this.#remove(job, signal);
+    if (!job.manifests) return stored || this.#remove(job, stop);
     const further =
       (await thread.call("furtherOf", job.position)) ??
-      (stored ? NOTHING_FURTHER : await this.#findFurther(job, askFurther, signal));
-    return withNotes(stored || (await this.#remove(withFurther(job, further), signal)), further.notes);
+      (stored ? NOTHING_FURTHER : await this.#findFurther(job, askFurther, stop.signal));
+    return withNotes(stored || (await this.#remove(withFurther(job, further), stop)), further.notes);
   }
 
   /** Takes the first two steps of a long list's next job, while the job before it is still at work. */
@@ -103,7 +119,7 @@ export class Remover {
 
   /** `all` stands for the jobs together. */
   async #prepare(all: Removing, jobs: Removing[]): Promise<PreparedRemoval> {
-    await Promise.all([this.cache.guard?.(all), this.index.sync()]);
+    await Promise.all([this.cache.guard?.(all), this.index.sync(jobs)]);
     return this.index.prepare(all.action, jobs);
   }
 
@@ -116,13 +132,16 @@ export class Remover {
     return further;
   }
 
-  #remove(job: Removal, signal: AbortSignal): Promise<JobResult> {
+  #remove(job: Removal, stop: Stop): Promise<JobResult> {
     const urls = countUrls(job);
     // The index takes what a search has purged once the report is on its way.
     if (urls === undefined)
-      return this.#search(job, signal).finally(() => setImmediate(() => this.index.sendChanges()));
+      return this.#search(job, stop.signal).finally(() => {
+        this.onChanged();
+        setImmediate(() => this.index.sendChanges());
+      });
     const kind = urls > FEW_URLS ? `${job.position}` : `${job.action} ${job.hosts}`;
-    return this.#groups.add(kind, { job, signal });
+    return this.#groups.add(kind, { job, stop });
   }
 
   /** Resets a node that cannot know what it has missed. `hosts` are those of all tenants. */
@@ -160,7 +179,7 @@ export class Remover {
   }
 
   /** Runs a group of jobs in one turn. They must name all their URLs, and have the same action and hosts. */
-  async #removeByKeys(members: KeyedJob[]): Promise<JobResult[]> {
+  async #removeByKeys(members: Member[]): Promise<JobResult[]> {
     const jobs = members.map(({ job }) => job);
     if (!jobs[0]) return [];
     const { action, hosts } = jobs[0];
@@ -169,20 +188,20 @@ export class Remover {
     this.#preparedAhead.delete(jobs[0]);
     const prepared = await (ahead ?? this.#prepare(all, jobs));
     return this.#turns.run(async () => {
-      for (const { signal } of members) signal.throwIfAborted();
+      for (const { stop } of members) stop.throwIfAborted();
+      const { thread } = this.index;
       await this.index.whole();
-      const entries = await this.index.thread.call(
-        "beginByKeys",
-        jobs.map((job) => ({ job, reach: prepared.reachOf(job) })),
-      );
+      const entries: CacheEntry[] = JSON.parse(await thread.call("beginByKeys", packJobs(all, jobs, prepared.reachOf)));
       if (action === "purge") this.purgesBegun++;
       if (entries.length > 0) await prepared.remove(entries);
       const positions = jobs.map(({ position }) => position);
       const caveats = await this.#conclude(prepared, hosts);
-      const results = this.index.thread.call("finishByKeys", positions, caveats);
-      // The thread is awake now, and takes the removed entries out of the index while the results are on their way.
-      this.index.sendChanges();
-      return results;
+      const finish = () => {
+        const results = thread.call("finishByKeys", positions, caveats);
+        this.index.sendChanges();
+        return results;
+      };
+      return JSON.parse(await (entries.length <= FEW_ENTRIES ? thread.together(finish) : finish()));
     });
   }
 

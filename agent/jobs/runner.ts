@@ -1,4 +1,3 @@
-import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { backoff } from "../../shared/backoff.js";
 import { messageOf } from "../../shared/errors.js";
@@ -18,7 +17,7 @@ import { Fetcher } from "./fetcher.js";
 import { type Lease, Prepositioner } from "./preposition.js";
 import { type AskFurther, Remover } from "./removal.js";
 import type { AskRemovals } from "./repeats.js";
-import { earlyOutcome } from "./stop.js";
+import { Stop } from "./stop.js";
 import { within } from "./window.js";
 
 const SKIPPED: JobResult = { outcome: "skipped", objects: 0, bytes: 0, failures: [] };
@@ -41,7 +40,7 @@ export interface Arrival {
 /** The jobs of one trigger, or a recovery. `tail` resolves when the last of them has ended. */
 interface Queue {
   tail: Promise<unknown>;
-  stop: AbortController;
+  stop: Stop;
   /** True if the jobs are those of a preposition. */
   fetches?: boolean;
 }
@@ -60,7 +59,7 @@ export class JobRunner {
   readonly #prepositioner: Prepositioner;
   readonly #queues = new Map<string, Queue>();
   readonly #stuck = new Map<Job, string>();
-  #recovery: Queue = { tail: Promise.resolve(), stop: new AbortController() };
+  #recovery: Queue = { tail: Promise.resolve(), stop: new Stop() };
   #recoveryFault: string | undefined;
 
   constructor(
@@ -73,7 +72,7 @@ export class JobRunner {
     readonly onChange: () => void,
   ) {
     this.timeZone = config.location["time-zone"] ?? new Intl.DateTimeFormat().resolvedOptions().timeZone;
-    this.#remover = new Remover(cache, index, copies);
+    this.#remover = new Remover(cache, index, copies, () => disk.changed());
     this.#prepositioner = new Prepositioner(new Fetcher(cache, config.preposition), index, this.#remover);
   }
 
@@ -102,7 +101,7 @@ export class JobRunner {
     this.disk.hold(synced);
     this.resetting = reset;
     this.isRepeating = mustRepeat;
-    const stop = new AbortController();
+    const stop = new Stop();
     this.#recovery = { stop, tail: Promise.resolve() };
     if (reset) this.#recover(() => this.#reset(reset, welcome, stop.signal));
   }
@@ -122,15 +121,18 @@ export class JobRunner {
   run(job: Job, arrival: Arrival): Promise<JobResult | undefined> {
     const isNext = this.#queues.has(job.trigger) && !arrival.missed && !this.isRecovering && !job.localWindow;
     if (isNext && job.action !== "preposition" && this.#isForThisNode(job)) this.#remover.prepareAhead(job);
-    const queue = this.#queues.get(job.trigger) ?? { tail: this.#recovery.tail, stop: new AbortController() };
-    setMaxListeners(0, queue.stop.signal);
-    const result = queue.tail.then(() => this.#runIfAllowed(job, queue.stop, arrival));
+    const queue = this.#queues.get(job.trigger) ?? { tail: this.#recovery.tail, stop: new Stop() };
+    const result: Promise<JobResult | undefined> = queue.tail.then(async () => {
+      try {
+        return await this.#runIfAllowed(job, queue.stop, arrival);
+      } finally {
+        if (queue.tail === result) this.#queues.delete(job.trigger);
+      }
+    });
     queue.tail = result;
     queue.fetches = job.action === "preposition";
     this.#queues.set(job.trigger, queue);
-    return result.finally(() => {
-      if (queue.tail === result) this.#queues.delete(job.trigger);
-    });
+    return result;
   }
 
   cancel(trigger: string): void {
@@ -155,41 +157,41 @@ export class JobRunner {
   }
 
   /** Skips a job that is not for this node's tier or location, and runs any other within its local time window. */
-  async #runIfAllowed(job: Job, stop: AbortController, arrival: Arrival): Promise<JobResult | undefined> {
+  #runIfAllowed(job: Job, stop: Stop, arrival: Arrival): Promise<JobResult | undefined> | JobResult {
     const { missed, onParked } = arrival;
     if (!this.#isForThisNode(job)) return SKIPPED;
-    if (!job.localWindow) return this.#runToEnd(job, arrival, stop.signal);
+    if (!job.localWindow) return this.#runToEnd(job, arrival, stop);
     const { start, end } = inZone(job.localWindow, this.timeZone);
     // A removal that the node has missed may have been reported as complete, so it runs even after its window.
     const window = missed && job.action !== "preposition" ? { start } : { start, end };
     return within(window, stop.signal, { onParked, onEnd: () => stop.abort("expired") }, () =>
-      this.#runToEnd(job, arrival, stop.signal),
+      this.#runToEnd(job, arrival, stop),
     );
   }
 
   async #runToEnd(
     job: Job,
     { missed, lease, askFurther, onFailure }: Arrival,
-    signal: AbortSignal,
+    stop: Stop,
   ): Promise<JobResult | undefined> {
     const about = { trigger: job.trigger, position: job.position, action: job.action };
-    const result = await this.#retryUntilDone(about, signal, {
+    const result = await this.#retryUntilDone(about, stop, {
       attempt: () => {
-        if (job.action === "preposition") return this.#prepositioner.run(job, lease, signal);
-        if (!job.dryRun) return this.#remover.run(job, missed, askFurther, signal).finally(() => this.disk.changed());
-        return count(job, job.dryRun, this.index, signal);
+        if (job.action === "preposition") return this.#prepositioner.run(job, lease, stop);
+        if (!job.dryRun) return this.#remover.run(job, missed, askFurther, stop);
+        return count(job, job.dryRun, this.index, stop.signal);
       },
       onFailure,
       onStuck: (cause) => (cause ? this.#stuck.set(job, cause) : this.#stuck.delete(job)),
     });
-    const outcome = earlyOutcome(signal);
+    const { outcome } = stop;
     if (result || !outcome) return result;
     return this.index.thread.call("endEarly", job, outcome).catch(() => ({ ...SKIPPED, outcome }));
   }
 
   /** Tries `work` until it succeeds, and then records that the node has recovered. */
   #recover(work: () => Promise<void>): void {
-    const recovered = this.#retryUntilDone({}, this.#recovery.stop.signal, {
+    const recovered = this.#retryUntilDone({}, this.#recovery.stop, {
       attempt: async () => {
         await work().finally(() => this.disk.changed());
         // A disk that cannot be synced gives a warning, and must not keep the node unready.
@@ -237,16 +239,16 @@ export class JobRunner {
    */
   async #retryUntilDone<T>(
     about: object,
-    signal: AbortSignal,
+    stop: Stop,
     { attempt, onFailure, onStuck }: { attempt(): Promise<T>; onFailure?(): void; onStuck(cause?: string): void },
   ): Promise<T | undefined> {
     let failures = 0;
     try {
-      while (!signal.aborted) {
+      while (!stop.aborted) {
         try {
           return await attempt();
         } catch (error) {
-          if (signal.aborted) break;
+          if (stop.aborted) break;
           this.log.error({ ...about, cause: messageOf(error) }, "the cache could not be changed; trying again");
           onFailure?.();
           if (isDamage(error)) this.index.lostTrack();
@@ -254,7 +256,7 @@ export class JobRunner {
             onStuck(messageOf(error));
             this.onChange();
           }
-          await sleep(backoff(failures, 100, 5000), undefined, { signal }).catch(() => {});
+          await sleep(backoff(failures, 100, 5000), undefined, { signal: stop.signal }).catch(() => {});
         }
       }
       return undefined;

@@ -1,7 +1,7 @@
 // The parts of the output of `cit check` that are the same for every cache.
 import { SCOPE_MARK } from "../../agent/caches/reach.js";
 import { contentsOf } from "../../agent/index/contents.js";
-import type { Totals } from "../../agent/index/entries.js";
+import type { Totals } from "../../agent/index/totals.js";
 import { messageOf } from "../../shared/errors.js";
 import type { TenantHosts } from "../../shared/match/hosts.js";
 import { counted, formatCount, print } from "../client/output.js";

@@ -232,7 +232,9 @@ export class Scheduler implements FleetListener {
   }
 
   reported(reports: FleetReports): Promise<void> {
-    return this.store.write((tx) => this.#settlement.reported(tx, reports));
+    // The nodes keep their results until a later heartbeat, and would report them again. A late report adds a job.
+    const maySyncLast = reports.late.length === 0;
+    return this.store.write((tx) => this.#settlement.reported(tx, reports), { maySyncLast });
   }
 
   newCopies(job: Removal, node: CopyQuestions): Promise<Further> {

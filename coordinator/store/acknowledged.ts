@@ -6,6 +6,8 @@ import type { Db, Lane } from "./schema.js";
 /** Names one lane of one tenant. */
 export const laneName = (tenant: string, lane: Lane) => `${lane} ${tenant}`;
 
+/** For more nodes than this, an UPDATE of the rows that exist is cheaper than an INSERT that meets them. */
+const FEW_NODES = 16;
 const ADVANCE = `ON CONFLICT (node, tenant, lane) DO UPDATE SET position = excluded.position
   WHERE excluded.position > acknowledged.position`;
 
@@ -48,9 +50,10 @@ export class Acknowledged {
   async advance(acknowledgement: Acknowledgement, known: Positions): Promise<void> {
     const { tenant, lane, position, nodes } = acknowledgement;
     const before = known.in(tenant, lane);
-    const rows = nodes.filter((node) => !before?.has(node)).map((node) => ({ node, tenant, lane, position }));
+    const isUpdated = (node: string) => nodes.length > FEW_NODES && before?.has(node);
+    const rows = nodes.filter((node) => !isUpdated(node)).map((node) => ({ node, tenant, lane, position }));
     await insertRows(this.db, "acknowledged", rows, ADVANCE);
-    for (const piece of inChunks(nodes.filter((node) => before?.has(node)))) {
+    for (const piece of inChunks(nodes.filter(isUpdated))) {
       await run(
         this.db,
         `UPDATE acknowledged SET position = ? WHERE tenant = ? AND lane = ? AND position < ? AND node IN ${marks(piece.length)}`,

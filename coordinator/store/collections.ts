@@ -1,5 +1,6 @@
 import { inChunks } from "../../shared/chunks.js";
 import { STATES, type State } from "../../shared/trigger/trigger.js";
+import type { Known } from "./known.js";
 import { insertRows, run } from "./plain.js";
 import type { Db, Schema } from "./schema.js";
 
@@ -23,7 +24,8 @@ const LABEL = "label:";
 const ALL = "all";
 const LABEL_LIST = "labels";
 const ANY_CHANGE = "any";
-const UNFINISHED = ["state:pending", "state:active", "state:cancelling"];
+const OF_STATE = Object.fromEntries(STATES.map((state) => [state, `state:${state}`])) as Record<State, string>;
+const UNFINISHED = [OF_STATE.pending, OF_STATE.active, OF_STATE.cancelling];
 const GROW = `ON CONFLICT (tenant, name) DO UPDATE
   SET version = collections.version + 1, mtime = excluded.mtime, size = collections.size + excluded.size`;
 
@@ -32,15 +34,16 @@ const GROW = `ON CONFLICT (tenant, name) DO UPDATE
  * members. A transaction gathers its changes in memory, and `flush` writes them.
  */
 export class Collections {
-  readonly #changed = new Map<string, Schema["collections"]>();
+  /** By tenant and then by name, how much each collection that has changed has grown. */
+  readonly #growth = new Map<string, Map<string, number>>();
 
-  /** The number of each tenant's unfinished triggers when this transaction began. */
-  readonly #unfinished = new Map<string, number>();
-
-  constructor(readonly db: Db) {}
+  constructor(
+    readonly db: Db,
+    readonly known: Known | undefined,
+  ) {}
 
   async stamp(tenant: string, { states, label }: Filter): Promise<Stamp> {
-    return this.#stamp(tenant, label ? [LABEL + label] : (states?.map((state) => `state:${state}`) ?? [ALL]));
+    return this.#stamp(tenant, label ? [LABEL + label] : (states?.map((state) => OF_STATE[state]) ?? [ALL]));
   }
 
   /** Returns a stamp that changes whenever any of the tenant's triggers changes in any way. */
@@ -50,19 +53,19 @@ export class Collections {
 
   /** Counts the tenant's triggers that have not ended, including the changes that this transaction has made. */
   async unfinished(tenant: string): Promise<number> {
-    const before = this.#unfinished.get(tenant) ?? (await this.storedUnfinished(tenant));
-    this.#unfinished.set(tenant, before);
-    return UNFINISHED.reduce((sum, name) => sum + (this.#changed.get(`${tenant} ${name}`)?.size ?? 0), before);
+    const stored = this.known?.unfinished.get(tenant) ?? (await this.storedUnfinished(tenant));
+    this.known?.unfinished.set(tenant, stored);
+    return stored + this.#growthOfUnfinished(tenant);
   }
 
   /** Returns the sizes of the tenants' collections by state, and of those for `label`. Empty ones are left out. */
   async sizes(tenants: readonly string[], label?: string): Promise<Size[]> {
-    const names = [...STATES.map((state) => `state:${state}`), ...(label ? [LABEL + label] : [])];
+    const names = [...Object.values(OF_STATE), ...(label ? [LABEL + label] : [])];
     const sizes: Size[] = [];
     for (const piece of inChunks(tenants)) {
       const query = this.db.selectFrom("collections").select(["tenant", "name", "size"]).where("size", ">", 0);
       for (const { name, ...row } of await query.where("tenant", "in", piece).where("name", "in", names).execute())
-        sizes.push({ ...row, state: STATES.find((state) => name === `state:${state}`) });
+        sizes.push({ ...row, state: STATES.find((state) => name === OF_STATE[state]) });
     }
     return sizes;
   }
@@ -95,20 +98,29 @@ export class Collections {
 
   /** Notes that a trigger has changed, and perhaps left some collections and joined others. */
   move(tenant: string, from: { state: State; labels: string[] } | undefined, to: typeof from): void {
-    const names = (member: typeof from) =>
-      member ? [ALL, `state:${member.state}`, ...member.labels.map((label) => LABEL + label)] : [];
-    this.#touch(tenant, ANY_CHANGE, 0);
-    const [left, joined] = [new Set(names(from)), new Set(names(to))];
-    for (const name of new Set([...left, ...joined])) {
-      const growth = Number(joined.has(name)) - Number(left.has(name));
-      if (growth !== 0) this.#touch(tenant, name, growth);
-      if (growth !== 0 && name.startsWith(LABEL)) this.#touch(tenant, LABEL_LIST, 0);
+    const growth = this.#growth.get(tenant) ?? new Map([[ANY_CHANGE, 0]]);
+    this.#growth.set(tenant, growth);
+    const grow = (name: string, more: number) => growth.set(name, (growth.get(name) ?? 0) + more);
+    if (!from !== !to) grow(ALL, to ? 1 : -1);
+    if (from && from.state !== to?.state) grow(OF_STATE[from.state], -1);
+    if (to && to.state !== from?.state) grow(OF_STATE[to.state], 1);
+    if (!from?.labels.length && !to?.labels.length) return;
+    const [left, joined] = [new Set(from?.labels), new Set(to?.labels)];
+    for (const label of new Set([...left, ...joined])) {
+      if (left.has(label) === joined.has(label)) continue;
+      grow(LABEL + label, joined.has(label) ? 1 : -1);
+      grow(LABEL_LIST, 0);
     }
   }
 
   /** Writes the transaction's changes, and deletes the collections of labels that no trigger has any more. */
   async flush(): Promise<void> {
-    const changed = [...this.#changed.values()];
+    const changed: Schema["collections"][] = [];
+    for (const [tenant, growth] of this.#growth) {
+      for (const [name, size] of growth) changed.push({ tenant, name, version: 1, mtime: Date.now(), size });
+      const stored = this.known?.unfinished.get(tenant);
+      if (stored !== undefined) this.known?.unfinished.set(tenant, stored + this.#growthOfUnfinished(tenant));
+    }
     await insertRows(this.db, "collections", changed, GROW);
     for (const { tenant, name } of changed.filter((row) => row.name.startsWith(LABEL) && row.size <= 0)) {
       await this.db
@@ -120,9 +132,9 @@ export class Collections {
     }
   }
 
-  #touch(tenant: string, name: string, growth: number): void {
-    const size = (this.#changed.get(`${tenant} ${name}`)?.size ?? 0) + growth;
-    this.#changed.set(`${tenant} ${name}`, { tenant, name, version: 1, mtime: Date.now(), size });
+  #growthOfUnfinished(tenant: string): number {
+    const growth = this.#growth.get(tenant);
+    return UNFINISHED.reduce((sum, name) => sum + (growth?.get(name) ?? 0), 0);
   }
 
   async #stamp(tenant: string, names: string[]): Promise<Stamp> {

@@ -21,9 +21,10 @@ export interface Connection {
   db: Db;
   /**
    * Runs `work` in a transaction. Transactions run one at a time across all the coordinators that use the database, so
-   * each sees everything that the earlier ones wrote.
+   * each sees everything that the earlier ones wrote. It resolves once the commit is synced to disk. With `maySyncLast`,
+   * the sync may instead follow all that the caller does with the result before the event loop moves on.
    */
-  transaction<T>(work: (tx: Db) => Promise<T>): Promise<T>;
+  transaction<T>(work: (tx: Db) => Promise<T>, maySyncLast?: boolean): Promise<T>;
   sharing?: Sharing;
   /** What the operator should know of how the database was opened. */
   warnings: string[];

@@ -10,7 +10,7 @@ export const marks = (count: number) => `(?${", ?".repeat(count - 1)})`;
 
 type Run = (text: string, values: unknown[]) => unknown[] | Promise<unknown[]>;
 
-/** Maps an open SQLite transaction to a function that runs a statement directly on its connection. */
+/** Maps the `Db` of SQLite's transactions to a function that runs a statement directly on its connection. */
 export const directRunners = new WeakMap<Db, Run>();
 
 /** Runs a statement whose parameters are written as `?`, and returns its rows. */
@@ -20,19 +20,43 @@ export function run<Row>(db: Db, text: string, values: unknown[]): Row[] | Promi
   return db.executeQuery<Row>(CompiledQuery.raw(text, values)).then(({ rows }) => rows);
 }
 
+/** The INSERTs that have been made, by table, by the clause for conflicts, and by the number of rows. */
+const inserts = new Map<string, Map<string, string[]>>();
+
+/** Making a statement's text, and finding the prepared statement by a new text, would cost as much as running it. */
+function insertOf(table: string, row: object, count: number, onConflict: string): string {
+  const byClause = inserts.get(table) ?? new Map<string, string[]>();
+  const texts = byClause.get(onConflict) ?? [];
+  if (texts[count]) return texts[count];
+  inserts.set(table, byClause.set(onConflict, texts));
+  const columns = columnsOf(table, row);
+  const tuples = Array(count).fill(marks(columns.length));
+  texts[count] = `INSERT INTO ${table} (${columns}) VALUES ${tuples} ${onConflict}`;
+  return texts[count];
+}
+
+const columnLists = new Map<string, string[]>();
+
+/** Every row has all the columns of its table, but not always in the same order. */
+function columnsOf(table: string, row: object): string[] {
+  const columns = columnLists.get(table) ?? Object.keys(row);
+  columnLists.set(table, columns);
+  return columns;
+}
+
 export async function insertRows<Table extends keyof Schema>(
   db: Db,
   table: Table,
   rows: readonly Schema[Table][],
   onConflict = "",
 ): Promise<void> {
-  const columns = Object.keys(rows[0] ?? {}) as (keyof Schema[Table])[];
-  for (const piece of inChunks(rows, ROWS_AT_ONCE)) {
-    const values: unknown[] = [];
+  const [first] = rows;
+  if (!first) return;
+  const columns = columnsOf(table, first) as (keyof Schema[Table])[];
+  for (let from = 0; from < rows.length; from += ROWS_AT_ONCE) {
+    const [piece, values] = [rows.slice(from, from + ROWS_AT_ONCE), [] as unknown[]];
     for (const row of piece) for (const column of columns) values.push(row[column]);
-    const tuple = marks(columns.length);
-    const tuples = tuple + `, ${tuple}`.repeat(piece.length - 1);
-    await run(db, `INSERT INTO ${table} (${columns}) VALUES ${tuples} ${onConflict}`, values);
+    await run(db, insertOf(table, first, piece.length, onConflict), values);
   }
 }
 

@@ -1,5 +1,6 @@
 import { sql } from "kysely";
 import { inChunks } from "../../shared/chunks.js";
+import type { Known } from "./known.js";
 import { run } from "./plain.js";
 import type { Db } from "./schema.js";
 import type { Trigger } from "./trigger-record.js";
@@ -10,17 +11,15 @@ const TOP = "SELECT trigger, priority FROM queue WHERE tenant = ? ORDER BY prior
 
 /** The pending triggers, indexed so that finding the next to start costs the same however many there are. */
 export class Queue {
-  /** The tenants that this transaction has found to have no pending trigger, which is the usual case. */
-  readonly #empty = new Set<string>();
-
   constructor(
     readonly db: Db,
+    readonly known: Known | undefined,
     /** Called when a pending trigger may have become free to start. */
     readonly unblocked: () => void,
   ) {}
 
   async enter({ seq, tenant, schedule: { priority, window, prerequisites } }: Trigger): Promise<void> {
-    this.#empty.delete(tenant);
+    this.known?.emptyQueues.delete(tenant);
     let blocked = 0;
     for (const ids of inChunks(prerequisites)) {
       const unfinished = this.db
@@ -58,11 +57,16 @@ export class Queue {
     }
   }
 
+  /** Whether the tenant is known to have no pending trigger, without a look at the table. */
+  isKnownEmpty(tenant: string): boolean {
+    return this.known?.emptyQueues.has(tenant) ?? false;
+  }
+
   /** Returns one of the tenant's pending triggers that have the highest priority. */
   async top(tenant: string) {
-    if (this.#empty.has(tenant)) return undefined;
+    if (this.isKnownEmpty(tenant)) return undefined;
     const [top] = await run<{ trigger: number; priority: number }>(this.db, TOP, [tenant]);
-    if (!top && this.db.isTransaction) this.#empty.add(tenant);
+    if (!top) this.known?.emptyQueues.add(tenant);
     return top;
   }
 

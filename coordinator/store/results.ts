@@ -1,3 +1,4 @@
+import type { Known } from "./known.js";
 import { insertRows, rowsWith } from "./plain.js";
 import type { Db, Schema } from "./schema.js";
 
@@ -16,17 +17,22 @@ const REPLACE = `ON CONFLICT (trigger, node) DO UPDATE SET ${CHANGING.map((name)
 
 /** The table of results. A node that has finished a trigger with nothing to say mostly has no row. */
 export class Results {
-  constructor(readonly db: Db) {}
+  constructor(
+    readonly db: Db,
+    readonly known: Known | undefined,
+  ) {}
 
   /** Returns the results of these triggers, by trigger and then by node. */
   async of(triggers: readonly number[]): Promise<Map<number, Map<string, Result>>> {
     const results = new Map(triggers.map((trigger) => [trigger, new Map<string, Result>()]));
-    for (const row of await rowsWith(this.db, "results", "trigger", triggers))
+    const touched = triggers.filter((trigger) => !this.known?.untouched.has(trigger));
+    for (const row of touched.length > 0 ? await rowsWith(this.db, "results", "trigger", touched) : [])
       results.get(row.trigger)?.set(row.node, row);
     return results;
   }
 
   save(results: readonly Result[]): Promise<void> {
+    for (const { trigger } of results) this.known?.untouched.delete(trigger);
     return insertRows(this.db, "results", results, REPLACE);
   }
 }

@@ -1,6 +1,6 @@
 import { mkdirSync } from "node:fs";
 import { dirname } from "node:path";
-import { Kysely, SqliteDialect } from "kysely";
+import { type Driver, Kysely, type SqliteDatabase, SqliteDialect } from "kysely";
 import Database from "../../shared/addons/sqlite.js";
 import { ConfigError } from "../../shared/config/values.js";
 import { codeOf, messageOf } from "../../shared/errors.js";
@@ -9,6 +9,7 @@ import { migrate } from "./migrations.js";
 import { directRunners } from "./plain.js";
 import type { Db } from "./schema.js";
 import { makeShrinkable, shrink } from "./sqlite-space.js";
+import { CommitSync } from "./sqlite-sync.js";
 
 const STATEMENTS_KEPT = 1000;
 
@@ -37,9 +38,17 @@ function lock(file: string): Database.Database {
   }
 }
 
+/** Gives the driver too, whose lock on the one connection lets reads and transactions take turns. */
+function queryBuilderOn(database: SqliteDatabase): { db: Db; driver: Driver } {
+  const dialect = new SqliteDialect({ database });
+  const driver = dialect.createDriver();
+  dialect.createDriver = () => driver;
+  return { db: new Kysely({ dialect }), driver };
+}
+
 /** Opens a SQLite store for this coordinator alone, and migrates it. */
 export async function openSqlite(file: string): Promise<Connection> {
-  const opened: Database.Database[] = [];
+  const opened: { close(): void }[] = [];
   const closeFiles = () => {
     for (const one of opened.toReversed()) one.close();
   };
@@ -49,11 +58,10 @@ export async function openSqlite(file: string): Promise<Connection> {
     const sqlite = new Database(file);
     opened.push(sqlite);
     const database = preparingOnce(sqlite);
-    const db: Db = new Kysely({ dialect: new SqliteDialect({ database }) });
+    const { db, driver } = queryBuilderOn(database);
     await db.transaction().execute((tx) => migrate(tx, "sqlite"));
     const warnings = makeShrinkable(sqlite);
-    // FULL syncs the write-ahead log at each commit, so a trigger is on disk before its 201 (promise 1).
-    sqlite.exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864");
+    sqlite.exec("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 67108864");
     // A checkpoint holds up the commit that starts it, so the log may grow to 16 MB before one.
     sqlite.pragma("wal_autocheckpoint = 4000");
     const run = (text: string, values: unknown[]) => {
@@ -62,15 +70,29 @@ export async function openSqlite(file: string): Promise<Connection> {
       statement.run(values);
       return [];
     };
+    const sync = new CommitSync(sqlite);
+    opened.push(sync);
+    // Kysely's own transactions make a new query builder each, which costs as much as a short one's statements.
+    const { db: tx } = queryBuilderOn(database);
+    directRunners.set(tx, run);
     return {
       db,
       warnings,
       shrink: () => shrink(db, sqlite),
-      transaction: (work) =>
-        db.transaction().execute((tx) => {
-          directRunners.set(tx, run);
-          return work(tx);
-        }),
+      async transaction(work, maySyncLast = false) {
+        const held = await driver.acquireConnection();
+        try {
+          sync.beforeTransaction(maySyncLast);
+          run("BEGIN", []);
+          const result = await work(tx);
+          run("COMMIT", []);
+          sync.afterCommit();
+          return result;
+        } finally {
+          void driver.releaseConnection(held);
+          if (sqlite.inTransaction) run("ROLLBACK", []);
+        }
+      },
       close: () => db.destroy().finally(closeFiles),
     };
   } catch (error) {

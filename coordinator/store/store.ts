@@ -4,6 +4,7 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { type Connection, isPostgres, StoreUnavailable } from "./connection.js";
 import type { Event, Events } from "./events.js";
 import { Feed, type FeedCursor } from "./feed.js";
+import { Known } from "./known.js";
 import { Peers } from "./peers.js";
 import { openPostgres } from "./postgres.js";
 import { openSqlite } from "./sqlite.js";
@@ -30,6 +31,7 @@ interface OwnEvents {
 
 interface Write {
   work(tx: Tables): Promise<unknown>;
+  maySyncLast: boolean;
   resolve(value: never): void;
   reject(error: unknown): void;
 }
@@ -49,6 +51,7 @@ export class Store extends EventEmitter<Events & OwnEvents> {
   isOwnEvent = true;
   readonly #feed: Feed | undefined;
   readonly #peers: Peers | undefined;
+  #known = new Known();
   #failed = false;
   /** When the open transaction began, on the monotonic clock. */
   #begunAt: number | undefined;
@@ -107,11 +110,14 @@ export class Store extends EventEmitter<Events & OwnEvents> {
    * Writes that arrive together share a transaction, and so one sync. If that transaction fails for any reason but an
    * outage, each write is run again by itself. So `work` must change nothing outside the store except through
    * `afterCommit`, and it must not use `read`.
+   *
+   * `maySyncLast` is for work that would be done again if a power cut undid it. The answers that follow at once from the
+   * commit may then leave before the sync.
    */
-  write<T>(work: (tx: Tables) => Promise<T>): Promise<T> {
+  write<T>(work: (tx: Tables) => Promise<T>, { maySyncLast = false } = {}): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.#closed) return reject(new StoreUnavailable("the coordinator is stopping"));
-      this.#queue.push({ work, resolve, reject });
+      this.#queue.push({ work, maySyncLast, resolve, reject });
       this.#writing ??= this.#drain();
     });
   }
@@ -187,10 +193,12 @@ export class Store extends EventEmitter<Events & OwnEvents> {
     let done: { tx: Tables; cursor: FeedCursor | undefined };
     try {
       this.#throwIfMustRestart();
+      const maySyncLast = writes.every((write) => write.maySyncLast);
+      if (this.isShared) this.#known = new Known();
       done = await this.connection.transaction(async (db) => {
-        await this.#feed?.beginTurn(db);
+        if (this.#feed) await this.#feed.beginTurn(db);
         this.#throwIfMustRestart();
-        const tx = new Tables(db);
+        const tx = new Tables(db, this.#known);
         for (const { work } of writes) values.push(await work(tx));
         await tx.counters.flush();
         await tx.collections.flush();
@@ -201,15 +209,16 @@ export class Store extends EventEmitter<Events & OwnEvents> {
             tx.effects.filter((effect) => typeof effect !== "function"),
           ),
         };
-      });
+      }, maySyncLast);
     } catch (error) {
+      this.#known = new Known();
       this.#feed?.endTurn(undefined);
       if (error instanceof StoreUnavailable && !this.#failed && !this.#closed)
         this.emit("notice", "the store cannot be written", error.message);
       this.#failed = true;
       // If the connection was lost, the commit may have been made, so the writes must not be run again.
       if (writes.length > 1 && !(error instanceof StoreUnavailable))
-        for (const write of writes) await this.#commit([write]);
+        for (const write of writes) await this.#commit([{ ...write, maySyncLast: false }]);
       else for (const { reject } of writes) reject(error);
       return;
     }

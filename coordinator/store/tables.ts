@@ -6,6 +6,7 @@ import type { Announce, Event } from "./events.js";
 import { Forwards } from "./forwards.js";
 import { IdempotencyKeys } from "./idempotency.js";
 import { Jobs } from "./jobs.js";
+import type { Known } from "./known.js";
 import { Leases } from "./leases.js";
 import { Listing } from "./listing.js";
 import { Metadata } from "./metadata.js";
@@ -37,19 +38,29 @@ export class Tables {
   readonly effects: (Event | (() => void))[] = [];
   readonly announce: Announce = (...event) => void this.effects.push(event);
 
-  constructor(readonly db: Db) {
+  /** `known` is given for a transaction, and not for reads outside any. */
+  constructor(
+    readonly db: Db,
+    known?: Known,
+  ) {
     const { announce } = this;
-    this.counters = new Counters(db);
-    this.collections = new Collections(db);
-    this.queue = new Queue(db, () => announce("unblocked"));
+    this.counters = new Counters(db, known);
+    this.collections = new Collections(db, known);
+    this.queue = new Queue(db, known, () => announce("unblocked"));
     this.idempotency = new IdempotencyKeys(db);
     this.forwards = new Forwards(db, (forward) => announce("forward", forward));
-    this.triggers = new Triggers(db, this.counters, this.collections, this.queue, this.forwards, (after, before) =>
-      announce("trigger", after, before),
+    this.triggers = new Triggers(
+      db,
+      known,
+      this.counters,
+      this.collections,
+      this.queue,
+      this.forwards,
+      (after, before) => announce("trigger", after, before),
     );
     this.jobs = new Jobs(db, this.counters, announce);
     this.listing = new Listing(db, this.collections);
-    this.results = new Results(db);
+    this.results = new Results(db, known);
     this.acknowledged = new Acknowledged(db, announce);
     this.metadata = new Metadata(db);
     this.nodes = new Nodes(db, this.counters, announce);

@@ -6,6 +6,7 @@ import { hasEnded, type State } from "../../shared/trigger/trigger.js";
 import type { Collections, Filter } from "./collections.js";
 import type { Counters } from "./counters.js";
 import type { Forwards } from "./forwards.js";
+import type { Known } from "./known.js";
 import { insertRows, rowsWith, run } from "./plain.js";
 import type { Queue } from "./queue.js";
 import type { Db } from "./schema.js";
@@ -17,6 +18,8 @@ export type Member = Pick<Trigger, "seq" | "id" | "edition">;
 const CHANGING = ["state", "version", "deleted", "withdrawn", "ended_at", "nodes_behind", "detail"] as const;
 const UPDATE = `UPDATE triggers SET ${CHANGING.map((column) => `${column} = ?`)} WHERE seq = ?`;
 
+const bySeq = (a: Member, b: Member) => a.seq - b.seq;
+
 /**
  * The triggers and their documents. Every write keeps the collections, labels, queue and forwards in step, and
  * announces the change.
@@ -24,6 +27,7 @@ const UPDATE = `UPDATE triggers SET ${CHANGING.map((column) => `${column} = ?`)}
 export class Triggers {
   constructor(
     readonly db: Db,
+    readonly known: Known | undefined,
     readonly counters: Counters,
     readonly collections: Collections,
     readonly queue: Queue,
@@ -45,6 +49,7 @@ export class Triggers {
     if (hasEnded(trigger.state) && trigger.lastPosition > 0) trigger.fleet = await this.counters.last("fleet");
     await insertRows(this.db, "triggers", [toRow(trigger)]);
     if (body) await insertRows(this.db, "documents", [{ trigger: trigger.seq, body }]);
+    this.known?.inserted(trigger);
     await this.#moved(undefined, trigger);
     return trigger;
   }
@@ -60,6 +65,7 @@ export class Triggers {
       trigger.fleet = await this.counters.last("fleet");
     const row = toRow(trigger);
     const { seq } = row;
+    this.known?.untouched.delete(seq);
     await run(this.db, UPDATE, [...CHANGING.map((column) => row[column]), seq]);
     for (const table of trigger.deleted && !before.deleted ? (["documents", "idempotency"] as const) : []) {
       await this.db.deleteFrom(table).where("trigger", "=", seq).execute();
@@ -75,8 +81,14 @@ export class Triggers {
   }
 
   /** Returns the triggers with these `seq`s, oldest first, including deleted ones. */
-  get(seqs: readonly number[]): Promise<Trigger[]> {
-    return this.#where("seq", seqs);
+  async get(seqs: readonly number[]): Promise<Trigger[]> {
+    const [found, unknown] = [new Set<Trigger>(), [] as number[]];
+    for (const seq of seqs) {
+      const known = this.known?.untouched.get(seq);
+      if (known) found.add(known);
+      else unknown.push(seq);
+    }
+    return [...found, ...(unknown.length > 0 ? await this.#where("seq", unknown) : [])].sort(bySeq);
   }
 
   /** Returns the triggers with these IDs, oldest first, including deleted ones. */
@@ -135,10 +147,7 @@ export class Triggers {
     const pages = await Promise.all(
       states.map((state: State) => visible.where("state", "=", state).where("deleted", "=", 0).execute()),
     );
-    return pages
-      .flat()
-      .sort((a, b) => a.seq - b.seq)
-      .slice(0, limit);
+    return pages.flat().sort(bySeq).slice(0, limit);
   }
 
   /**
@@ -190,15 +199,16 @@ export class Triggers {
   }
 
   async #where(column: "seq" | "id", values: readonly (number | string)[]): Promise<Trigger[]> {
-    return (await rowsWith(this.db, "triggers", column, values)).map(fromRow).sort((a, b) => a.seq - b.seq);
+    return (await rowsWith(this.db, "triggers", column, values)).map(fromRow).sort(bySeq);
   }
 
   /** Brings the other tables into step with a change of a trigger, and announces the change. */
   async #moved(before: Trigger | undefined, after: Trigger): Promise<void> {
-    const [from, to] = [before, after].map((trigger) => (trigger?.deleted ? undefined : trigger));
+    const from = before?.deleted ? undefined : before;
+    const to = after.deleted ? undefined : after;
     const { tenant, seq: trigger } = after;
     this.collections.move(tenant, from, to);
-    if (from?.labels !== to?.labels) {
+    if (from?.labels !== to?.labels && (from?.labels.length || to?.labels.length)) {
       for (const piece of inChunks(from?.labels ?? [])) {
         await this.db
           .deleteFrom("labels")

@@ -85,8 +85,7 @@ test("a job that claims all at once counts each object once, however often it is
   ];
   for (const [rows, acted] of runs) {
     const ledger = new Ledger(openLedgerFile(file));
-    ledger.open(job);
-    expect(ids(ledger.claimAll(7, rows))).toEqual(acted);
+    expect(ids(ledger.openWith(job, rows))).toEqual(acted);
     ledger.db.close();
   }
   const ledger = new Ledger(openLedgerFile(file));

@@ -56,9 +56,9 @@ function refresh(): void {
 }
 
 /** Writes the notes on many files in one transaction. The notes that were made before a failure are kept. */
-function inOneTransaction<T>(change: () => T): T {
+function inOneTransaction<T>(ids: string[], change: () => T): T {
   const { db } = folders.recent;
-  db.exec("BEGIN");
+  if (ids.length > 1) db.exec("BEGIN");
   try {
     return change();
   } finally {
@@ -121,7 +121,7 @@ const methods = {
    */
   async changes(begun: Removing[]) {
     for (const removal of begun) pendingRemovals.set(JSON.stringify(removal), removal);
-    if (begun.length > 0 || performance.now() >= nextRefreshAt) refresh();
+    if (performance.now() >= nextRefreshAt || (begun.length > 0 && watch.mayHaveChanged())) refresh();
     const due = [...pendingRemovals];
     // A removal comes into force only once all that was stored so far has been examined. Those entries are in these
     // changes, where the removal's job will count them. Whatever is stored later may be a late fill.
@@ -137,10 +137,10 @@ const methods = {
   },
   /** The caller must report the entries as removed. */
   async unlink(ids: string[]) {
-    await inOneTransaction(() => folders.unlink(ids));
+    await inOneTransaction(ids, () => folders.unlink(ids));
     folders.reportedAsRemoved(ids);
   },
-  invalidate: (ids: string[]) => inOneTransaction(() => folders.invalidate(ids)),
+  invalidate: (ids: string[]) => inOneTransaction(ids, () => folders.invalidate(ids)),
   /** Describes the finished file of each id, or gives undefined for an id that has none. */
   describe: (ids: string[]) =>
     ids.map((id) => {

@@ -27,12 +27,16 @@ import { requestsOf } from "./resolution.js";
 import type { RowsRemoved } from "./row-removal.js";
 import type { VarnishSettings } from "./settings.js";
 import { Warmer } from "./warmer.js";
-import type { Taken, VarnishMethods } from "./worker.js";
+import type { Resolved, State, Taken, VarnishMethods } from "./worker.js";
 
 const MAINTAIN_MS = 2000;
 
 const REWRITES_URLS =
   "a node's cache may rewrite these URLs, so one of them may still lead to an object that was stored under another name";
+
+/** JSON crosses between threads faster than objects do. */
+const asJson = (removals: readonly Removing[]) =>
+  JSON.stringify(removals.map(({ action, selectors, hosts }) => ({ action, selectors, hosts })));
 
 /** Varnish, followed through its log and changed through cit.vcl. */
 export class VarnishCache implements Driver {
@@ -48,10 +52,10 @@ export class VarnishCache implements Driver {
   #maintenance: PeriodicTask | undefined;
   #following = false;
   #tenants: TenantHosts[] = [];
-  readonly #flushing = new SharedPass(async () => {
-    this.#handOn(await this.thread.call("flush"));
-    if (this.fault) throw new CacheUnavailable(this.fault);
-  });
+  readonly #flushing = new SharedPass(() => this.#flush());
+  /** The resolutions that have come with a flush, as JSON. They hold only for the attachment that has made them. */
+  #resolved = new WeakMap<readonly Removing[], string>();
+  #state = "";
 
   constructor(
     readonly settings: VarnishSettings,
@@ -75,6 +79,7 @@ export class VarnishCache implements Driver {
     };
     this.#maintenance = new PeriodicTask(MAINTAIN_MS, maintain, (error) => {
       this.fault = messageOf(error);
+      this.#state = "";
     });
   }
 
@@ -86,12 +91,14 @@ export class VarnishCache implements Driver {
   async list(earlier?: EarlierIndex): Promise<Listing> {
     // Attaching ends the last run of varnishlog, which must not be taken for a loss.
     this.#following = false;
+    this.#resolved = new WeakMap();
     // A worker that has been started again does not know the tenants.
     await this.thread.call("configure", this.#tenants);
     const listeners = await this.thread.call("attach");
     if (!isDeepStrictEqual(listeners, this.warmer?.listeners)) {
       void this.warmer?.close();
       this.warmer = new Warmer(this.settings.url, listeners, (error) => this.thread.call("dropError", error));
+      this.#state = "";
     }
     const { isWhole, total } = await this.thread.call("beginListing", earlier?.checkpoint);
     void this.#follow();
@@ -107,8 +114,8 @@ export class VarnishCache implements Driver {
   /** Varnish starts empty after a power cut, so none of its removals can be undone. */
   syncToDisk(): void {}
 
-  flush(): Promise<void> {
-    return this.#flushing.run();
+  flush(coming?: readonly Removing[]): Promise<void> {
+    return coming ? this.#flush(coming) : this.#flushing.run();
   }
 
   /** The cit.vcl of release 0.1.0 does not show what the operator's VCL makes of a URL. */
@@ -125,8 +132,8 @@ export class VarnishCache implements Driver {
   }
 
   async prepare(action: Action, removals: readonly Removing[]): Promise<PreparedRemoval> {
-    const bare = removals.map(({ selectors, hosts }) => ({ action, selectors, hosts }));
-    const resolutions = await this.thread.call("resolve", bare);
+    const json = this.#resolved.get(removals) ?? (await this.thread.call("resolve", asJson(removals)));
+    const resolutions: Resolved[] = JSON.parse(json);
     const reaches = resolutions.map(({ reach }) => reach);
     const taken = new Set<string>();
     const hasTags = reaches.some(({ tags }) => tags);
@@ -181,9 +188,17 @@ export class VarnishCache implements Driver {
     }
   }
 
+  async #flush(coming?: readonly Removing[]): Promise<void> {
+    const resolved = this.#resolved;
+    const [taken, resolutions] = await this.thread.call("flush", coming && asJson(coming));
+    if (coming && resolutions) resolved.set(coming, resolutions);
+    this.#handOn(taken);
+    if (this.fault) throw new CacheUnavailable(this.fault);
+  }
+
   async #remove(action: Action, entries: readonly CacheEntry[]): Promise<RowsRemoved> {
     const ids = entries.map(({ id }) => id);
-    const { taken, ...removed } = await this.thread.call("remove", action, ids);
+    const [removed, taken] = await this.thread.call("remove", action, ids);
     this.#handOn(taken);
     return removed;
   }
@@ -200,10 +215,16 @@ export class VarnishCache implements Driver {
     }
   }
 
-  #handOn({ changes, broken, fault, warnings, hasGap, vclVersion, protos }: Taken): void {
+  #takeState(json: string): void {
+    const { fault, warnings, hasGap, vclVersion, protos }: State = JSON.parse(json);
+    this.#state = json;
     for (const warning of warnings) if (!this.warnings.includes(warning)) this.log.warn(warning);
     Object.assign(this, { fault, warnings, vclVersion, listsAll: !hasGap });
     if (this.warmer) this.warmer.seenProtos = protos;
+  }
+
+  #handOn([changes, state, broken]: Taken): void {
+    if (state !== this.#state) this.#takeState(state);
     for (const change of changes) {
       if (typeof change === "string") this.#observer?.removed(change);
       else this.#observer?.stored(change);

@@ -108,9 +108,10 @@ async function resolveUrls(hashing: Hashing, table: Table, host: string, names: 
   };
   const hashes = entrances.length === 1 && hosts.length === 1 ? hashedAsWritten(hashing, table, names) : [];
   const unknown = names.filter((_, at) => !hashes[at]);
-  await Promise.all(unknown.flatMap((name) => entrances.map((entrance) => resolveOne(name, entrance))));
+  if (unknown.length > 0)
+    await Promise.all(unknown.flatMap((name) => entrances.map((entrance) => resolveOne(name, entrance))));
   const targets = new Set(requests.size > 0 ? names.map(({ target }) => target) : []);
-  for (const row of table.withHashes([...requests.keys()]))
+  for (const row of requests.size > 0 ? table.withHashes([...requests.keys()]) : [])
     if (row.state !== "banned" && (row.cut || row.host !== hosts[0] || !targets.has(row.target)))
       keys.push(...namesOf(row, table.namesOf(row.hash)).slice(0, 1));
   const known: KnownRequests = {

@@ -104,7 +104,7 @@ export async function removeRows(varnish: Attached, action: Action, ids: number[
       if (action === "invalidate") objects.record(action, done);
       else settlePurge(objects, rows, done);
       reached.push(...done);
-      varnish.onChange();
+      if (ids.length > ROWS_AT_ONCE) varnish.onChange();
     }
   };
   const [pieces, taken]: [Promise<void>[], Set<number>] = [[], new Set()];

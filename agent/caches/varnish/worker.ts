@@ -15,9 +15,9 @@ import { findListeners } from "./listeners.js";
 import { entryOf } from "./names.js";
 import { Objects } from "./objects.js";
 import { checkParameters } from "./parameters.js";
-import { areasOfReach, type NamedRequest, resolve, resolveAsWritten } from "./resolution.js";
+import { areasOfReach, type NamedRequest, type Resolution, resolve, resolveAsWritten } from "./resolution.js";
 import { mayMissNames } from "./rewrites.js";
-import { removeRows } from "./row-removal.js";
+import { type RowsRemoved, removeRows } from "./row-removal.js";
 import type { VarnishSettings } from "./settings.js";
 import { dropError, type StoredError } from "./stored-errors.js";
 import { type Row, TABLE_FORMAT, Table } from "./table.js";
@@ -54,18 +54,42 @@ function attached(): Attachment {
   return varnish;
 }
 
-/** Gives the changes since the last call, and the state of things. */
-function take() {
+export interface State {
+  fault?: string;
+  warnings: string[];
+  hasGap: boolean;
+  vclVersion?: number;
+  protos: string[];
+}
+
+/** The changes since the last call, the `State` as JSON, and why the log is not being followed if it is not. */
+export type Taken = [changes: Change[], state: string, broken?: string];
+
+export type Resolved = Resolution & { mayMissNames: boolean };
+
+function take(): Taken {
   const broken = varnish ? varnish.follower.broken : "it has not been read yet";
-  return {
-    changes: objects.takeChanges(),
-    broken,
+  const state: State = {
     fault: varnish?.fault,
     warnings: [...(varnish ? warningsOf(varnish) : []), ...reviewed.warnings],
     hasGap: broken !== undefined || objects.table.gap !== undefined,
     vclVersion: varnish?.connections.vclVersion,
     protos: [...(varnish?.traffic.protos ?? [])],
   };
+  return [objects.takeChanges(), JSON.stringify(state), broken];
+}
+
+/** Takes removals, and gives what each is `Resolved` to. Both are JSON. */
+async function resolveAll(json: string): Promise<string> {
+  const current = attached();
+  const { table } = objects;
+  const resolveOne = async (removal: Removing): Promise<Resolved> => {
+    const { reach, requests, known } =
+      current.connections.vclVersion < 2 ? resolveAsWritten(removal) : await resolve(current.hashing, table, removal);
+    return { reach, requests, known, mayMissNames: mayMissNames(current.rewrites, removal, table.gap?.from === 0) };
+  };
+  await current.vclsReviewed();
+  return JSON.stringify(await Promise.all((JSON.parse(json) as Removing[]).map(resolveOne)));
 }
 
 /** Throws if a parameter hides records, and gives a warning if the parameters cannot be read. */
@@ -167,11 +191,14 @@ const methods = {
     }
     return take();
   },
-  async flush() {
+  /** Given removals, it goes on to resolve them if it can. */
+  async flush(removals?: string): Promise<[Taken, resolved?: string]> {
     await varnish?.barrier().catch((error) => {
       if (!varnish?.follower.broken) throw error;
     });
-    return take();
+    const isSound = varnish && !varnish.follower.broken && !varnish.fault;
+    const resolved = removals && isSound ? await resolveAll(removals) : undefined;
+    return [take(), resolved];
   },
   /** Does what has to be done from time to time. The mark that it leaves is where reading goes on after a restart. */
   async maintain() {
@@ -186,20 +213,9 @@ const methods = {
     return take();
   },
 
-  async resolve(removals: Removing[]) {
-    const current = attached();
-    const { table } = objects;
-    const resolveOne = async (removal: Removing) => ({
-      ...(current.connections.vclVersion < 2
-        ? resolveAsWritten(removal)
-        : await resolve(current.hashing, table, removal)),
-      mayMissNames: mayMissNames(current.rewrites, removal, table.gap?.from === 0),
-    });
-    await current.vclsReviewed();
-    return Promise.all(removals.map(resolveOne));
-  },
-  async remove(action: Action, ids: string[]) {
-    return { ...(await removeRows(attached(), action, ids.map(Number))), taken: take() };
+  resolve: resolveAll,
+  async remove(action: Action, ids: string[]): Promise<[RowsRemoved, Taken]> {
+    return [await removeRows(attached(), action, ids.map(Number)), take()];
   },
   /** Sends the requests for named URLs, and covers the gap. Gives whether there is one. */
   async removeUnlisted(action: Action, requests: NamedRequest[], reaches: Reach[]): Promise<boolean> {
@@ -240,6 +256,5 @@ const methods = {
 };
 
 export type VarnishMethods = typeof methods;
-export type Taken = ReturnType<typeof take>;
 
 serve(methods);

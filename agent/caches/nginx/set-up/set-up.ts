@@ -103,6 +103,16 @@ export class SetUpWatch {
     return this.#process?.find()?.oldestWorkerAt ?? 0;
   }
 
+  /**
+   * Tells, at less cost than `refresh`, whether a removal might have to go by another set-up than `current`. Once nginx
+   * runs the configuration that has been read and all is in order, that takes a change to the configuration's files.
+   */
+  mayHaveChanged(): boolean {
+    const { explainsSince, versions } = this.current;
+    const isSettled = explainsSince > 0 && !versions[0]?.problems.some(({ isFault }) => isFault);
+    return !isSettled || this.#latest !== this.#good || (this.#good?.files.haveChanged() ?? true);
+  }
+
   /** Looks for changes, and gives whether it has replaced `current`. */
   refresh(): boolean {
     const isLost = !this.#good && performance.now() - this.#searchedAt > SEARCH_AGAIN_MS;
