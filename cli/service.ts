@@ -5,7 +5,7 @@ import { readConfigFile } from "../shared/config/file.js";
 import { ConfigError, parseConfig } from "../shared/config/values.js";
 import { messageOf } from "../shared/errors.js";
 import type { Log } from "../shared/log.js";
-import { optimiseSooner } from "./warm-up.js";
+import { setV8Flags } from "./v8-flags.js";
 
 interface Service<Config> {
   schema(folder: string): z.ZodType<Config>;
@@ -62,7 +62,7 @@ export function runsService<Config>(command: Command, load: () => Promise<Servic
           }
         });
         const service = await starting;
-        optimiseSooner();
+        setV8Flags();
         await stopped;
         await service.close();
       } catch (error) {

@@ -45,7 +45,7 @@ function countTriggers(registry: Registry, store: Store, tenants: Tenants): void
       objects.inc(labels, totals.objects - (before?.totals.objects ?? 0));
     if (totals.bytes > (before?.totals.bytes ?? 0)) bytes.inc(labels, totals.bytes - (before?.totals.bytes ?? 0));
     if (!hasEnded(state) || state === before?.state) return;
-    ended.inc({ ...labels, state });
+    ended.inc({ tenant, action: labels.action, state });
     if (state === "complete" && startedAt && endedAt)
       duration.observe({ action: labels.action }, Math.max(endedAt - startedAt, 0) / 1000);
   });

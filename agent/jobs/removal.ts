@@ -48,7 +48,7 @@ function countUrls({ selectors }: Removal): number | undefined {
 
 /** Puts the keys of some jobs into as few selectors as can hold them, which costs less to pass to the driver. */
 function joinKeys(jobs: readonly Removal[]): Selector[] {
-  const selectors = jobs.flatMap((job) => job.selectors).filter((one) => one.kind === "keys");
+  const selectors = joined(jobs.map((job) => job.selectors)).filter((one) => one.kind === "keys");
   return [undefined, true].flatMap((anyDirectives) => {
     const keys = joined(selectors.filter((one) => !one.anyDirectives === !anyDirectives).map((one) => one.keys));
     return keys.length > 0 ? { kind: "keys" as const, keys, anyDirectives } : [];

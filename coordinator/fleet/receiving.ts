@@ -45,5 +45,5 @@ export function receive(session: Session, message: Report | BatchDone, { abiliti
       !skipped.has(job) &&
       (session.everParked.has(job.trigger) || job.position <= session.lateThrough),
   );
-  return { ...reported, session, said, late };
+  return { session, said, late, ...reported };
 }

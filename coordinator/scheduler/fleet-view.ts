@@ -32,7 +32,7 @@ export class FleetView {
     for (const { member, position: acknowledged } of this.#sorted(trigger)) {
       if (acknowledged >= trigger.lastPosition) return;
       const position = Math.max(acknowledged, results.get(member.record.id)?.position ?? 0);
-      if (position < trigger.lastPosition) yield { ...stateOn(member, trigger), position };
+      if (position < trigger.lastPosition) yield { position, ...stateOn(member, trigger) };
     }
   }
 

@@ -151,6 +151,8 @@ export const v2 = {
   show({ document, status, cdnId, failedObjects }) {
     const errors = showErrors(status.errors, document, cdnId, failedObjects);
     return {
+      // Node.js 20 is five times as slow to add to an object that begins with a spread.
+      action: document.action,
       ...document,
       state: status.state,
       ...showStatus(status),

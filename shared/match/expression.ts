@@ -1,3 +1,5 @@
+import { joined } from "../chunks.js";
+
 /**
  * A regular expression over normalised URLs, which hold printable ASCII only. Patterns and regexes are both
  * parsed into this form, so a uCDN's own text never reaches the regex engine.
@@ -30,7 +32,7 @@ export function charWhere(test: (char: string) => boolean): Expression {
 }
 
 export function sequence(items: Expression[]): Expression {
-  return { kind: "sequence", items: items.flatMap((item) => (item.kind === "sequence" ? item.items : [item])) };
+  return { kind: "sequence", items: joined(items.map((item) => (item.kind === "sequence" ? item.items : [item]))) };
 }
 
 export function choice(options: Expression[]): Expression {
@@ -42,7 +44,7 @@ export function choice(options: Expression[]): Expression {
 export function literal(text: string, caseSensitive: boolean): Expression {
   const spellings = (char: string) =>
     caseSensitive || !/[a-z]/i.test(char) ? char : char.toUpperCase() + char.toLowerCase();
-  return sequence([...text].map((char) => ({ kind: "char", chars: spellings(char) })));
+  return { kind: "sequence", items: Array.from(text, (char) => ({ kind: "char", chars: spellings(char) })) };
 }
 
 /** Estimates the number of instructions in an expression's program, and so the cost of compiling and running it. */
@@ -54,7 +56,16 @@ export function sizeOf(expression: Expression): number {
   return 1 + sizeOf(expression.item) * Math.max(1, Number.isFinite(expression.max) ? expression.max : expression.min);
 }
 
+/** The sources of single characters, and of letters in both cases, of which patterns mostly consist. */
+const shortSources = new Map<string, string>();
+
 function charSource(chars: string): string {
+  const source = shortSources.get(chars) ?? classOf(chars);
+  if (chars.length <= 2) shortSources.set(chars, source);
+  return source;
+}
+
+function classOf(chars: string): string {
   if (chars === "") return "[^\\s\\S]";
   const hex = (code: number) => `\\x${code.toString(16)}`;
   const ranges: [number, number][] = [];

@@ -36,6 +36,18 @@ function extend(heads: Opening[], tails: Opening[]): Opening[] {
   });
 }
 
+/** Gives the openings of each item of a sequence, but takes a run of characters as one item. */
+function* openingsInTurn(items: readonly Expression[]): Generator<Opening[]> {
+  let sets: string[] = [];
+  for (const item of items) {
+    if (item.kind === "char" && sets.push(item.chars) < LONGEST_OPENING) continue;
+    if (sets.length > 0) yield [{ sets, anchored: false, whole: true }];
+    sets = [];
+    if (item.kind !== "char") yield openings(item);
+  }
+  if (sets.length > 0) yield [{ sets, anchored: false, whole: true }];
+}
+
 function openings(expression: Expression): Opening[] {
   switch (expression.kind) {
     case "char":
@@ -51,9 +63,9 @@ function openings(expression: Expression): Opening[] {
     }
     case "sequence": {
       let heads = [NOTHING];
-      for (const item of expression.items) {
+      for (const tails of openingsInTurn(expression.items)) {
+        heads = extend(heads, tails);
         if (!heads.some((head) => head.whole)) break;
-        heads = extend(heads, openings(item));
       }
       return heads;
     }

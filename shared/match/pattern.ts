@@ -111,10 +111,10 @@ interface Flags {
 
 function targetExpression(text: string, { caseSensitive, anyCharacter }: Flags): Expression {
   const queryAt = text.indexOf("?");
-  const items = [...text].map((char, at) => {
-    if (char === ONE) return anyCharacter ? unitExcept("") : PCHAR;
-    if (char === ANY) return anyCharacter || (queryAt >= 0 && at > queryAt) ? ANY_IN_QUERY : ANY_IN_PATH;
-    return literal(char, caseSensitive);
+  const items = Array.from(text.matchAll(/[∗¿]|[^∗¿]+/g), ({ 0: piece, index }) => {
+    if (piece === ONE) return anyCharacter ? unitExcept("") : PCHAR;
+    if (piece === ANY) return anyCharacter || (queryAt >= 0 && index > queryAt) ? ANY_IN_QUERY : ANY_IN_PATH;
+    return literal(piece, caseSensitive);
   });
   return sequence([START, ...items, END]);
 }

@@ -93,6 +93,22 @@ test("a job that claims all at once counts each object once, however often it is
   ledger.db.close();
 });
 
+test("a job that was finished at once keeps its result, and acts on nothing when it comes again", () => {
+  const file = join(scratchFolder(), "agent.db");
+  const purge = { ...job, action: "purge" };
+  const result = { outcome: "done", objects: 2, bytes: 20, failures: [], lowerBound: true };
+  const first = new Ledger(openLedgerFile(file));
+  expect(ids(first.openWith(purge, [row("a"), row("b")]))).toEqual(["a", "b"]);
+  expect(first.counted().size).toBe(2);
+  expect([JSON.parse(first.finishOnce(7, { lowerBound: true })), first.counted().size]).toEqual([result, 0]);
+  first.db.close();
+
+  const second = new Ledger(openLedgerFile(file));
+  expect(second.openWith(purge, [row("a")])).toBeUndefined();
+  expect([JSON.parse(second.finishOnce(7, {})), second.counted().size]).toEqual([result, 0]);
+  second.db.close();
+});
+
 test("a ledger of format 1 opens whole, with its results and its claims", () => {
   const file = join(scratchFolder(), "agent.db");
   const old = new Ledger(openDatabase(file, LEDGER_FORMAT.slice(0, 1)));

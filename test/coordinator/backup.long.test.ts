@@ -3,6 +3,7 @@ import { join } from "node:path";
 import Database from "better-sqlite3";
 import { expect, test } from "vitest";
 import { startCdn } from "../harness/cdn.js";
+import { addProxiedNode } from "../harness/link.js";
 import { textOf } from "../harness/manual.js";
 import { needProgram } from "../harness/needs.js";
 import { run } from "../harness/processes.js";
@@ -57,4 +58,32 @@ test("a store gives back the space of expired triggers, also one that was made w
   await cdn.startCoordinator();
   await expect.poll(size).toBeLessThan(2e6);
   expect(await cdn.run({ urls: ["/a"] })).toMatchObject({ state: "complete" });
+});
+
+test("a trigger whose end a power cut has undone ends again with the same counts, and the new copy stays", async () => {
+  const cdn = await startCdn({ nodes: [], processes: "coordinators", onPostgres: false, coordinators: 1 });
+  const { node, link } = await addProxiedNode(cdn, "boston");
+  await cdn.warm("/a");
+  const report = link.hold("report");
+  const purge = await cdn.post({ urls: ["/a"] });
+  await report.reached;
+  const files = [cdn.config.store, `${cdn.config.store}-wal`];
+  for (const file of files) copyFileSync(file, `${file}.synced`);
+  // The power fails before the heartbeat that would let the node forget its result.
+  link.hold("settled");
+  report.release();
+  expect(await cdn.ended(purge)).toMatchObject({ state: "complete", ...totals(1, 10, 1) });
+  expect(await node.get("/a")).toBe("MISS");
+
+  await cdn.coordinator.kill();
+  for (const file of files) copyFileSync(`${file}.synced`, file);
+  rmSync(`${cdn.config.store}-shm`);
+  link.mend();
+  const again = link.hold("report");
+  await cdn.startCoordinator();
+  await again.reached;
+  expect(await cdn.read(purge)).toMatchObject({ state: "active" });
+  again.release();
+  expect(await cdn.ended(purge)).toMatchObject({ state: "complete", ...totals(1, 10, 1) });
+  expect(await node.get("/a")).toBe("HIT");
 });

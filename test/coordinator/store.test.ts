@@ -84,6 +84,34 @@ describe.each(Object.keys(DATABASES))("a store on %s", (name) => {
     expect(announced).toEqual([1, 2]);
   });
 
+  test("a transaction sees what the earlier ones have left, and nothing of one that has failed", async () => {
+    const store = await open();
+    const running = await store.write((tx) => add(tx, { state: "active", isQuick: true }));
+    const seenBy = async (tx) => ({
+      triggers: (await tx.triggers.get([1, 2, 3])).map(({ seq, state }) => `${seq} ${state}`),
+      results: [...(await tx.results.of([1])).get(1).keys()],
+      unfinished: await tx.collections.unfinished("t"),
+      pending: (await tx.queue.top("t"))?.trigger,
+      last: await tx.counters.last("trigger"),
+    });
+    const before = { triggers: ["1 active"], results: [], unfinished: 1, pending: undefined, last: 1 };
+    const change = async (tx) => {
+      await tx.results.save([emptyResult(1, "boston")]);
+      await tx.triggers.update(running, { ...running, state: "complete" });
+      await add(tx);
+      await add(tx, { state: "active", isQuick: true });
+    };
+    expect(await store.write(seenBy)).toEqual(before);
+
+    await expect(store.write((tx) => change(tx).then(() => Promise.reject(new Error("no"))))).rejects.toThrow("no");
+    expect(await store.write(seenBy)).toEqual(before);
+
+    await store.write(change);
+    const triggers = ["1 complete", "2 pending", "3 active"];
+    for (const seen of [await store.write(seenBy), await seenBy(store.read)])
+      expect(seen).toEqual({ triggers, results: ["boston"], unfinished: 2, pending: 2, last: 3 });
+  });
+
   test("any text, long URLs and large numbers are kept, and text sorts by its bytes", async () => {
     const store = await open();
     const { read } = store;

@@ -133,7 +133,7 @@ const methods = {
     });
     const setUp = unreportedSetUp;
     unreportedSetUp = undefined;
-    return { ...changes, setUp, checkpoint: saved && writeCheckpoint(saved, naming()) };
+    return { setUp, checkpoint: saved && writeCheckpoint(saved, naming()), ...changes };
   },
   /** The caller must report the entries as removed. */
   async unlink(ids: string[]) {

@@ -41,7 +41,8 @@ export interface Resolution {
 
 /** Gives the requests of some resolutions, one for each hash, except those for the hashes that are `taken`. */
 export function requestsOf(resolutions: Omit<Resolution, "reach">[], taken: ReadonlySet<string>): NamedRequest[] {
-  const ofKnown = ({ host, entrance, ...lists }: KnownRequests): NamedRequest[] => {
+  const ofKnown = (lists: KnownRequests): NamedRequest[] => {
+    const { host, entrance } = lists;
     const hashes = lists.hashes.split(" ");
     if (hashes.every((hash) => taken.has(hash))) return [];
     return lists.targets.split(" ").map((target, at) => ({ host, target, entrance, hash: hashes[at] }));
@@ -58,8 +59,9 @@ const nameOf = (key: string): Name => ({ host: key.slice(0, key.indexOf("/")), t
 
 /** Resolves a removal without the VCL's help, which the cit.vcl of release 0.1.0 cannot give. */
 export function resolveAsWritten(removal: Removing): Resolution {
-  const [{ keys, tags, ...byUrl }, scopes] = [reachByUrl(removal), scopesOf()];
-  const reach = { ...byUrl, keys: keys.map(withoutItsPort), scopes, tags: tags && { ...tags, scopes } };
+  const [reach, scopes] = [reachByUrl(removal), scopesOf()];
+  const { keys, tags } = reach;
+  Object.assign(reach, { keys: keys.map(withoutItsPort), scopes, tags: tags && { ...tags, scopes } });
   return { reach, requests: keys.map(nameOf).filter(isSendable), known: [] };
 }
 
@@ -187,7 +189,7 @@ export async function resolve(hashing: Hashing, table: Table, removal: Removing)
   const otherKeys = ofUrls.flatMap((one) => one.keys);
   const keys = otherKeys.length > 0 ? [...new Set([...reach.keys, ...otherKeys])] : reach.keys;
   return {
-    reach: { ...reach, keys, further: further.flat(), tags },
+    reach: Object.assign(reach, { keys, further: further.flat(), tags }),
     requests: ofUrls.flatMap((one) => one.requests),
     known: ofUrls.flatMap((one) => one.known),
   };
