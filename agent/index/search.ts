@@ -193,7 +193,9 @@ export class IndexSearch {
     }
     for (const block of this.blocks.withPrefix(scope, "prefix" in step ? step.prefix : "/")) {
       if (step.kind === "filter") yield this.#rowsIn(block).filter((row) => step.matches({ ...row, host: step.host }));
-      else yield step.kind === "range" ? matchingKeys(step.tests, this.#rowsIn(block)) : this.#scan(step, block);
+      else if (step.kind !== "range") yield this.#scan(step, block);
+      else if (step.tests.some(({ takesAllUnder }) => takesAllUnder === step.prefix)) yield this.#rowsIn(block);
+      else yield matchingKeys(step.tests, this.#rowsIn(block));
     }
   }
 

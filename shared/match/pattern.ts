@@ -136,6 +136,11 @@ export function restsOnHost(pattern: Pattern, host: string): string[] {
   return rests.slice(Math.max(widest, 0)).filter((rest, at, all) => at === 0 || all[0] !== ANY + rest);
 }
 
+/** Gives the lower-case prefix, if the rests ask for no more than that a path begins with it in any case. */
+export function onlyPrefixOf(rests: readonly string[]): string | undefined {
+  return rests.length === 1 ? /^([^∗¿?]+)∗$/.exec(rests[0] ?? "")?.[1]?.toLowerCase() : undefined;
+}
+
 /** Makes the expression that matches a path and query against any of the rests from `restsOnHost`. */
 export function expressionOf(rests: readonly string[], flags: Flags): Expression {
   return choice(rests.map((rest) => targetExpression(rest, flags)));

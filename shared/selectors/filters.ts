@@ -27,7 +27,8 @@ export interface Filter {
 type Of<Kind> = Extract<Selector, { kind: Kind }>;
 
 /** Returns the prefixes of the path under which a test can match. The prefix "/" means anywhere. */
-export function prefixesOf({ expression, wholeUrl, host }: Test): string[] {
+export function prefixesOf({ expression, wholeUrl, host, takesAllUnder }: Test): string[] {
+  if (takesAllUnder) return [takesAllUnder];
   return pathPrefixes(expression, wholeUrl ? SCHEMES.map((scheme) => scheme + host) : [""]) ?? ["/"];
 }
 

@@ -3,9 +3,9 @@
 import { z } from "zod";
 import { RE2 } from "../addons/re2.js";
 import { messageOf } from "../errors.js";
-import { type Expression, ExpressionError, START, sourceOf } from "../match/expression.js";
+import { type Expression, ExpressionError, literal, START, sequence, sourceOf } from "../match/expression.js";
 import { HostList, isWildcard } from "../match/hosts.js";
-import { expressionOf, parsePattern, restsOnHost } from "../match/pattern.js";
+import { expressionOf, onlyPrefixOf, parsePattern, restsOnHost } from "../match/pattern.js";
 import { parseRegex } from "../match/regex.js";
 import { alsoDecoded, onAnyHost, type Terms, withAnyQuery, withOpenEnd } from "../match/terms.js";
 import { type ObjectKey, withoutPort } from "../match/url.js";
@@ -109,6 +109,8 @@ export interface Test {
   /** Whether the expression sees the scheme and host before the path. */
   wholeUrl: boolean;
   withQuery: boolean;
+  /** If this is given, every path passes that begins with it in any case. */
+  takesAllUnder?: string;
 }
 
 /**
@@ -172,6 +174,15 @@ function programOf(written: Omit<Program, "engine">, terms: Terms = {}, isHostUn
   }
 }
 
+function programOfPattern(rests: string[], search: Search, terms: Terms = {}): Program {
+  const { caseSensitive, withQuery } = search;
+  const isPlain = !caseSensitive && !withQuery && !terms.decoded && !terms.openEnded;
+  const prefix = isPlain ? onlyPrefixOf(rests) : undefined;
+  if (!prefix) return programOf({ expression: expressionOf(rests, search), wholeUrl: false, withQuery }, terms);
+  const expression = sequence([START, literal(prefix, false)]);
+  return { expression, engine: compileEngine(expression), wholeUrl: false, withQuery, takesAllUnder: prefix };
+}
+
 /**
  * Compiles one test for each host on which the search can match. `hosts` are the tenant's. It throws `ExpressionError`.
  */
@@ -197,8 +208,7 @@ export function compile(search: Search, hosts: readonly string[], { on, terms }:
     const rests = restsOnHost(pattern, host);
     if (rests.length === 0) return [];
     const name = rests.join(" ");
-    const program =
-      programs.get(name) ?? programOf({ expression: expressionOf(rests, search), wholeUrl: false, withQuery }, terms);
+    const program = programs.get(name) ?? programOfPattern(rests, search, terms);
     programs.set(name, program);
     return [{ host, ...program }];
   });

@@ -149,6 +149,18 @@ test("every plan finds exactly what matching one row at a time finds", async () 
   );
 });
 
+test("a pattern that is only a prefix takes the same as with a second star, which needs the engine", () => {
+  const index = indexOf(urls, 2);
+  const prefixes = joined(["/", "https://a.example/"], textOf("a", "B", "abc", "/", "_", "%20", "%", "1", "."));
+  let hits = 0;
+  for (const prefix of fc.sample(prefixes, { seed: 1, numRuns: 300 })) {
+    const taken = found(index, [pattern(`${prefix}*`)]);
+    expect(taken, prefix).toEqual(found(index, [pattern(`${prefix}**`)]));
+    hits += taken.length;
+  }
+  expect(hits).toBeGreaterThan(1000);
+});
+
 test("a search for a literal finds every entry that has been stored since the trigram filters were made", async () => {
   const literals = ["abc", "ABc/", "/a.ex", "ple/a", "e/ab", "b?a", "%20_", "1.a", "://a.example/1", "/A/"];
   const selectors = literals.flatMap((text) =>
