@@ -45,7 +45,7 @@ test("single-URL triggers a second, from 64 clients to three nodes", async () =>
   await alternating(2, ...contestants);
   const figures = await alternating(5, ...contestants.map((one) => (round) => one(round + 2)));
   console.log(`CPU for a trigger: coordinator ${cpu[0]} ms, each agent ${cpu[1]} ms`);
-  compare("triggers completed, against a Fastify echo", figures, "/s", { least: 0.035, aim: 0.1 });
+  compare("triggers completed, against a Fastify echo", figures, "/s", { least: 0.05, aim: 0.1 });
 });
 
 test("one trigger to 1,000 light agents, and the coordinator's memory when one of them stops reading", async () => {

@@ -10,6 +10,7 @@ import { startVarnish } from "../harness/varnish.js";
 import { alternating, compare, filler, median, numbered, poster, settle, timed, timeTrigger } from "./measure.js";
 
 const ROOMY = { size: "512m", parameters: { vsl_space: "80m", timeout_idle: 600 } };
+const MOST_RATIO = { nginx: 20, varnish: 25 };
 const PURGING = 'sub vcl_recv { if (req.method == "PURGE") { return (purge); } } sub vcl_synth { return (deliver); }';
 
 /** A Varnish with no agent, and what sends it one PURGE at a time over a bare socket. */
@@ -84,12 +85,12 @@ test.each(["varnish", "nginx"])("one URL on three nodes with %s", async (cache) 
     `one URL on three ${cache} nodes, median`,
     contestants.map(({ medians }) => median(medians)),
     "ms",
-    { most: 35, aim: 12 },
+    { most: MOST_RATIO[cache], aim: 12 },
   );
   compare(
     `one URL on three ${cache} nodes, p99`,
     contestants.map(({ tails }) => median(tails)),
     "ms",
-    { most: 35, aim: 12 },
+    { most: MOST_RATIO[cache], aim: 12 },
   );
 });
