@@ -15,16 +15,12 @@ import {
   type Removal,
   type Report,
   SILENT_HEARTBEATS,
-  type Status,
 } from "../../shared/link/messages.js";
 import type { Log } from "../../shared/log.js";
-import { HostList } from "../../shared/match/hosts.js";
 import { Positions } from "../store/acknowledged.js";
-import { invalidateHosts } from "../store/internal-triggers.js";
 import type { JobHead } from "../store/job-head.js";
 import type { NodeNews } from "../store/node-record.js";
 import type { Store } from "../store/store.js";
-import { isResetting, isUncheckedNginx, TOO_OLD_TO_CHECK } from "./abilities.js";
 import { type Batch, batchesOf } from "./batch.js";
 import { Batcher } from "./batcher.js";
 import type { CopyQuestions } from "./copy-questions.js";
@@ -41,6 +37,7 @@ import { releaseRetired } from "./retirement.js";
 import { Roster } from "./roster.js";
 import { Session } from "./session.js";
 import { SharedLeases } from "./shared-leases.js";
+import { Statuses } from "./statuses.js";
 import type { FleetReports } from "./tally.js";
 import { Tiers } from "./tiers.js";
 
@@ -81,6 +78,7 @@ export class Fleet {
   readonly #jobs: JobLog;
   readonly #batcher = new Batcher((jobs) => this.#handOut(jobs, batchesOf(jobs)));
   readonly #presence: PresenceWriter;
+  readonly #statuses: Statuses;
   readonly #reports: Reports;
   readonly #leases: Leases;
   readonly #tiers: Tiers;
@@ -106,6 +104,14 @@ export class Fleet {
     this.holdings = new HoldingsQuestions(store, this.roster);
     this.#jobs = new JobLog(store);
     this.#presence = new PresenceWriter(store, this.roster, log);
+    this.#statuses = new Statuses(store, this.roster, this.#presence, {
+      handOutAll: () => {
+        this.#batcher.flush();
+        return this.#jobs.head;
+      },
+      hosts: () => settings.delivery.tenants.flatMap(({ hosts }) => hosts),
+      nodesChanged: () => this.#nodesChanged(),
+    });
     this.#tiers = new Tiers(store, this.roster, this.positions, () => this.dispatchSoon());
     const onCounted = ({ record }: Session) => {
       this.#presence.figuresChanged(record.id);
@@ -248,7 +254,7 @@ export class Fleet {
       if (message.type !== "status") return;
       // The first status confirms the reset. If that cannot be stored, the only cost is one more reset.
       if (reset && !session.status) this.store.write((tx) => tx.nodes.setReset(id, null)).catch(() => {});
-      this.#statusChanged(session, message);
+      this.#statuses.received(session, message);
     };
   }
 
@@ -316,7 +322,7 @@ export class Fleet {
     const member = this.roster.update(news, latest?.link === news.presence?.link ? latest : undefined);
     if (before?.session && before.session !== member.session) before.session.drop("it has connected anew");
     if (member.leaving) this.#presence.departed(id);
-    if (member.session && news.presence?.status?.stuck.length === 0) this.#recovered(member.session);
+    if (member.session && news.presence?.status?.stuck.length === 0) this.#statuses.recovered(member.session);
     const stateOf = ({ session, remote }: Partial<typeof member> = {}) =>
       session?.link ?? (remote && [remote.link, remote.status?.stuck, remote.parked]);
     if (!stateOf(member) || !isDeepStrictEqual(stateOf(before), stateOf(member))) this.#nodesChanged();
@@ -330,45 +336,6 @@ export class Fleet {
   #broadcast(message: CoordinatorMessage): void {
     const bytes = Buffer.from(JSON.stringify(message));
     for (const session of this.#sessions.values()) session.notify(bytes);
-  }
-
-  #statusChanged(session: Session, status: Status): void {
-    const { record, status: before } = session;
-    session.status = status;
-    const { objects, bytes, tenants, unreachable, synced } = status;
-    const warnings = isUncheckedNginx(session.hello) ? [TOO_OLD_TO_CHECK] : status.warnings;
-    if (synced !== record.synced) this.#presence.syncedChanged(record.id);
-    Object.assign(record, { objects, bytes, tenants, unreachable, warnings, synced });
-    const isAsStuck = isDeepStrictEqual(status.stuck, before?.stuck ?? []);
-    if (before && isAsStuck && before.unready === status.unready) this.#presence.figuresChanged(record.id);
-    else this.#presence.changed(record.id);
-    if (status.stuck.length > 0) session.lateThrough = Number.POSITIVE_INFINITY;
-    else if (!this.store.isShared) this.#recovered(session);
-    if (!before || !isAsStuck) this.#nodesChanged();
-    if (isResetting(status)) record.awaitsRepeat = true;
-    else if (record.awaitsRepeat && status.stuck.length === 0) this.#wasReset(session);
-  }
-
-  /** Notes that every coordinator knows that a node is not stuck, so that higher tiers wait for it again. */
-  #recovered(session: Session): void {
-    if (session.lateThrough !== Number.POSITIVE_INFINITY || session.status?.stuck.length) return;
-    this.#batcher.flush();
-    session.lateThrough = this.#jobs.head;
-  }
-
-  /** A shield that has been reset may have served anything that it missed, so the higher tiers invalidate all too. */
-  #wasReset(session: Session): void {
-    const { record } = session;
-    record.awaitsRepeat = undefined;
-    const hosts = [...new Set(this.settings.delivery.tenants.flatMap((tenant) => tenant.hosts))];
-    const written = this.store.write(async (tx) => {
-      if (this.roster.isShieldTier(record.tier)) await invalidateHosts(tx, new HostList(hosts).names, record.tier);
-      await tx.nodes.repeated(record.id);
-    });
-    written.catch((error) => {
-      record.awaitsRepeat = true;
-      session.drop(messageOf(error));
-    });
   }
 
   #left(session: Session): void {

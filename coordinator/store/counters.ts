@@ -24,7 +24,7 @@ export class Counters {
   }
 
   async next(name: Name): Promise<number> {
-    return this.#take(name, (this.known?.counters.get(name) ?? (await this.last(name))) + 1);
+    return this.#take(name, (await this.last(name)) + 1);
   }
 
   async raise(name: Name, value: number): Promise<void> {

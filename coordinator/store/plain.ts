@@ -20,29 +20,11 @@ export function run<Row>(db: Db, text: string, values: unknown[]): Row[] | Promi
   return db.executeQuery<Row>(CompiledQuery.raw(text, values)).then(({ rows }) => rows);
 }
 
-/** The INSERTs that have been made, by table, by the clause for conflicts, and by the number of rows. */
-const inserts = new Map<string, Map<string, string[]>>();
-
-/** Making a statement's text, and finding the prepared statement by a new text, would cost as much as running it. */
-function insertOf(table: string, row: object, count: number, onConflict: string): string {
-  const byClause = inserts.get(table) ?? new Map<string, string[]>();
-  const texts = byClause.get(onConflict) ?? [];
-  if (texts[count]) return texts[count];
-  inserts.set(table, byClause.set(onConflict, texts));
-  const columns = columnsOf(table, row);
-  const tuples = Array(count).fill(marks(columns.length));
-  texts[count] = `INSERT INTO ${table} (${columns}) VALUES ${tuples} ${onConflict}`;
-  return texts[count];
-}
-
-const columnLists = new Map<string, string[]>();
-
-/** Every row has all the columns of its table, but not always in the same order. */
-function columnsOf(table: string, row: object): string[] {
-  const columns = columnLists.get(table) ?? Object.keys(row);
-  columnLists.set(table, columns);
-  return columns;
-}
+/**
+ * The INSERTs that have been made, by table and clause for conflicts, with a text for each number of rows. Making a text
+ * anew would cost as much as running it. The columns are kept too, since rows do not always have them in the same order.
+ */
+const inserts = new Map<string, { columns: string[]; texts: string[] }>();
 
 export async function insertRows<Table extends keyof Schema>(
   db: Db,
@@ -50,13 +32,19 @@ export async function insertRows<Table extends keyof Schema>(
   rows: readonly Schema[Table][],
   onConflict = "",
 ): Promise<void> {
-  const [first] = rows;
-  if (!first) return;
-  const columns = columnsOf(table, first) as (keyof Schema[Table])[];
-  for (let from = 0; from < rows.length; from += ROWS_AT_ONCE) {
-    const [piece, values] = [rows.slice(from, from + ROWS_AT_ONCE), [] as unknown[]];
-    for (const row of piece) for (const column of columns) values.push(row[column]);
-    await run(db, insertOf(table, first, piece.length, onConflict), values);
+  if (!rows[0]) return;
+  const name = table + onConflict;
+  const insert = inserts.get(name) ?? { columns: Object.keys(rows[0]), texts: [] };
+  inserts.set(name, insert);
+  const { columns, texts } = insert;
+  const textFor = (count: number) =>
+    `INSERT INTO ${table} (${columns}) VALUES ${Array(count).fill(marks(columns.length))} ${onConflict}`;
+  for (const piece of inChunks(rows, ROWS_AT_ONCE)) {
+    const values: unknown[] = [];
+    for (const row of piece) for (const column of columns) values.push(row[column as keyof typeof row]);
+    const text = texts[piece.length] ?? textFor(piece.length);
+    texts[piece.length] = text;
+    await run(db, text, values);
   }
 }
 

@@ -57,14 +57,9 @@ export class Queue {
     }
   }
 
-  /** Whether the tenant is known to have no pending trigger, without a look at the table. */
-  isKnownEmpty(tenant: string): boolean {
-    return this.known?.emptyQueues.has(tenant) ?? false;
-  }
-
   /** Returns one of the tenant's pending triggers that have the highest priority. */
   async top(tenant: string) {
-    if (this.isKnownEmpty(tenant)) return undefined;
+    if (this.known?.emptyQueues.has(tenant)) return undefined;
     const [top] = await run<{ trigger: number; priority: number }>(this.db, TOP, [tenant]);
     if (!top) this.known?.emptyQueues.add(tenant);
     return top;
