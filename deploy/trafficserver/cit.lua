@@ -15,11 +15,19 @@ local RECHECK_MS = 200
 -- A lookup that has taken this long to miss has been waiting for a fetch of the same key.
 local BUSY_SECONDS = 0.3
 local CONTROL_URL = 'http://cit.invalid/'
+-- A header with this first character is stored with the object, and is never sent on. On each hit Traffic Server hashes its
+-- name many times, and compares it with all names of the same length, so it is short and as long as no usual one.
+local STAMP = '@c'
 local TAG_HEADERS = { 'cache-groups', 'surrogate-key', 'cache-tag', 'edge-cache-tag', 'xkey', 'x-hashtwo' }
 
 local folder, started, unlisted_at, longest_key, serves_stale
 
-local function now() return ts.now() * 1000 end
+-- Each hit uses these, and a global takes longer to find.
+local request_headers, cached_headers = ts.client_request.header, ts.cached_response.header
+local pristine_url, lookup_status, seconds = ts.client_request.get_pristine_url, ts.http.get_cache_lookup_status, ts.now
+local FRESH_HIT, STALE_HIT = TS_LUA_CACHE_LOOKUP_HIT_FRESH, TS_LUA_CACHE_LOOKUP_HIT_STALE
+
+local function now() return seconds() * 1000 end
 
 local function has_text(file_name, text)
   local file = io.open(ts.get_config_dir() .. '/' .. file_name)
@@ -32,6 +40,9 @@ function __init__(args)
   folder, started = args[1], os.time() * 1000 + 1000
   unlisted_at = ts.stat_find('plugin.cit.unlisted_at')
     or ts.stat_create('plugin.cit.unlisted_at', TS_LUA_RECORDDATATYPE_INT, TS_LUA_STAT_PERSISTENT, TS_LUA_STAT_SYNC_SUM)
+  -- Each hook leaves a coroutine behind. Collecting those less often and in larger steps spares hits 1% of their time.
+  collectgarbage('setpause', 400)
+  collectgarbage('setstepmul', 2000)
   -- Traffic Server gives a script no more of a key than this.
   longest_key = ts.get_traffic_server_version():match('^9%.') and 2047 or 32767
   -- These plugins would serve a stale hit before the origin has answered.
@@ -78,10 +89,14 @@ local function map_rules(file)
 end
 
 -- The agent marks a file that it replaces. One that someone else has deleted is noticed a moment later.
+local function are_rules_current()
+  local age = seconds() * 1000 - checked_at
+  return age >= 0 and age < RECHECK_MS and rules.is_replaced == 0
+end
+
 local function refresh_rules()
-  local time = now()
-  if rules and rules.is_replaced == 0 and math.abs(time - checked_at) < RECHECK_MS then return end
-  checked_at = time
+  if rules and are_rules_current() then return end
+  checked_at = now()
   local file = io.open(folder .. '/rules', 'rb')
   if not file then return end
   map_rules(file)
@@ -200,14 +215,14 @@ local function stamp_answer(sent_at)
   local method, status = ts.client_request.get_method(), ts.server_response.get_status()
   local key = ts.http.get_cache_lookup_url()
   -- No origin may stamp its own answer.
-  if ts.server_response.header['@Cit'] then ts.server_response.header['@Cit'] = nil end
+  if ts.server_response.header[STAMP] then ts.server_response.header[STAMP] = nil end
   local is_renewal = status == 304 and is_hit(ts.http.get_cache_lookup_status())
   if not key or not (is_renewal or (method == 'GET' and status ~= 304)) then return 0 end
   if #key >= longest_key then
     ts.http.set_server_resp_no_store(1)
     return 0
   end
-  local name, listed = name_of(ts.client_request.get_pristine_url() or ''), now()
+  local name, listed = name_of(pristine_url() or ''), now()
   local began = math.min(sent_at, listed - 1000 * ts.http.milestone_get(TS_LUA_MILESTONE_SERVER_READ_HEADER_DONE))
   local is_likely = is_renewal or status == 206 or ts.server_response.is_cacheable() == 1
   local older = is_renewal and ts.cached_response or ts.server_response
@@ -215,8 +230,7 @@ local function stamp_answer(sent_at)
     unlisted_at:set_value(math.ceil(listed / 1000))
     listed = 0
   end
-  -- A header with this first character is stored with the object, and is never sent on.
-  ts.server_response.header['@Cit'] = ('%.3f %.3f %s'):format(began, listed, name)
+  ts.server_response.header[STAMP] = ('%.3f %.3f %s'):format(began, listed, name)
   return 0
 end
 
@@ -307,11 +321,11 @@ end
 -- By their stamps, the URLs under which objects were found to be free of rules. It is emptied whenever the rules change.
 local free, free_count, free_as_of = {}, 0, nil
 
-local function effect_on_hit()
-  local stamp, url = ts.cached_response.header['@Cit'], ts.client_request.get_pristine_url() or ''
+local function effect_on_hit(stamp, url)
+  refresh_rules()
+  if not rules then return NONE end
   local changes = rules.changes
   if changes ~= free_as_of or free_count >= MOST_REMEMBERED then free, free_count, free_as_of = {}, 0, changes end
-  if free[stamp] == url then return NONE end
   local found = effect_of_rules(name_of(url), read_stamp(stamp))
   if found == NONE and stamp then free[stamp], free_count = url, free_count + 1 end
   return found
@@ -324,9 +338,9 @@ local function is_agent(token)
   return rules ~= nil and ts.sha256(token) == ffi.string(rules.token_hash, 64)
 end
 
-local function answer_with(name, value)
+local function answer_with(headers)
   ts.hook(TS_LUA_HOOK_SEND_RESPONSE_HDR, function()
-    ts.client_response.header[name] = value
+    for name, value in pairs(headers) do ts.client_response.header[name] = value end
     return 0
   end)
 end
@@ -348,36 +362,45 @@ local function status()
   return table.concat(fields, '&')
 end
 
-function do_global_post_remap()
-  local token = ts.client_request.header['Cit-Token']
-  if not token then return 0 end
-  if not is_agent(token) then
-    answer_with('Cit-Refused', VERSION)
-    ts.http.set_resp(403)
-    return -1
-  end
-  local key, generation = ts.client_request.header['Cit-Key'], ts.client_request.header['Cit-Generation']
-  if key then
-    ts.http.set_cache_lookup_url(key)
-    ts.http.config_int_set(TS_LUA_CONFIG_HTTP_CACHE_GENERATION, tonumber(generation) or -1)
-  end
-  if ts.client_request.header['Cit-Status'] then answer_with('Cit-Status', status()) end
-  return 0
-end
-
-local function answer_agent(lookup)
+-- Describes what the lookup has found, and has a hit served as it is.
+local function held(lookup)
   if not is_hit(lookup) then
     local is_busy = ts.http.milestone_get(TS_LUA_MILESTONE_CACHE_OPEN_READ_END)
       - ts.http.milestone_get(TS_LUA_MILESTONE_CACHE_OPEN_READ_BEGIN) > BUSY_SECONDS
     local state = lookup ~= TS_LUA_CACHE_LOOKUP_MISS and 'skipped' or is_busy and 'busy' or 'absent'
-    return answer_with('Cit-Held', state .. '\t' .. escaped(ts.http.get_cache_lookup_url()))
+    return state .. '\t' .. escaped(ts.http.get_cache_lookup_url())
   end
-  if ts.client_request.get_method() == 'PURGE' then return end
+  if ts.client_request.get_method() == 'PURGE' then return nil end
   -- A stale object would otherwise be revalidated.
   ts.http.set_cache_lookup_status(TS_LUA_CACHE_LOOKUP_HIT_FRESH)
-  local began, listed, name = read_stamp(ts.cached_response.header['@Cit'])
+  local began, listed, name = read_stamp(cached_headers[STAMP])
   local state = lookup == TS_LUA_CACHE_LOOKUP_HIT_FRESH and 'fresh' or 'stale'
-  answer_with('Cit-Held', state .. '\t' .. described(began, listed, name, true, ts.cached_response, ts.cached_response) .. '\t.')
+  return state .. '\t' .. described(began, listed, name, true, ts.cached_response, ts.cached_response) .. '\t.'
+end
+
+-- Has the request looked up again under the key that it names. A hook before the lookup would cost every client as much
+-- as the one after it. Traffic Server aborts if this is called after anything but a miss.
+local function look_up_again(key)
+  local generation = tonumber(request_headers['Cit-Generation']) or -1
+  request_headers['Cit-Key'] = nil
+  ts.http.redo_cache_lookup(CONTROL_URL)
+  ts.http.set_cache_lookup_url(key)
+  ts.http.config_int_set(TS_LUA_CONFIG_HTTP_CACHE_GENERATION, generation)
+end
+
+local function answer_agent(token, lookup)
+  if not is_agent(token) then
+    answer_with { ['Cit-Refused'] = VERSION }
+    ts.http.set_resp(403)
+    return -1
+  end
+  local key = request_headers['Cit-Key']
+  if not key then
+    answer_with { ['Cit-Held'] = held(lookup), ['Cit-Status'] = request_headers['Cit-Status'] and status() }
+  elseif lookup == TS_LUA_CACHE_LOOKUP_MISS then
+    look_up_again(key)
+  end
+  return 0
 end
 
 local function ask_without_conditions()
@@ -387,15 +410,12 @@ local function ask_without_conditions()
 end
 
 function do_global_cache_lookup_complete()
-  local lookup = ts.http.get_cache_lookup_status()
-  -- A request with a wrong token has been refused before the lookup.
-  if ts.client_request.header['Cit-Token'] then
-    answer_agent(lookup)
-    return 0
-  end
-  if not is_hit(lookup) then return 0 end
-  refresh_rules()
-  local found = rules and effect_on_hit() or NONE
+  local lookup, token = lookup_status(), request_headers['Cit-Token']
+  if token then return answer_agent(token, lookup) end
+  if lookup ~= FRESH_HIT and lookup ~= STALE_HIT then return 0 end
+  local stamp, url = cached_headers[STAMP], pristine_url() or ''
+  if free[stamp] == url and are_rules_current() and rules.changes == free_as_of then return 0 end
+  local found = effect_on_hit(stamp, url)
   if found ~= NONE and serves_stale then
     ts.http.set_cache_lookup_status(TS_LUA_CACHE_LOOKUP_MISS)
   elseif found ~= NONE then
@@ -412,8 +432,8 @@ end
 
 function do_global_send_request()
   -- No request of the agent's goes to a server, and no client's goes to where cit.invalid is mapped.
-  local url = ts.client_request.get_pristine_url() or ''
-  if ts.client_request.header['Cit-Token'] or url:sub(1, #CONTROL_URL):lower() == CONTROL_URL then
+  local url = pristine_url() or ''
+  if request_headers['Cit-Token'] or url:sub(1, #CONTROL_URL):lower() == CONTROL_URL then
     ts.http.set_resp(403)
     return -1
   end

@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { copyFileSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { copyFileSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -33,43 +33,40 @@ function filler({ url }, origin) {
   };
 }
 
-test("hits a second, with the script and 1,000 recent removals, and without the script", async () => {
-  const cdn = await startCdn({
-    cache,
-    cacheSettings: STOCK,
-    processes: true,
-    files: { "/segment": "x".repeat(250_000) },
-  });
-  const [ours, plain] = [
-    cdn.nodes[0].cache,
-    await startTrafficServer(scratchFolder(), cdn.origin.url, { ...STOCK, found: true }),
-  ];
-  const empty = join(scratchFolder(), "empty.lua");
-  writeFileSync(empty, "function do_global_cache_lookup_complete() return 0 end");
-  const hooked = await startTrafficServer(scratchFolder(), cdn.origin.url, {
-    ...STOCK,
-    found: true,
-    plugins: `tslua.so ${empty}`,
-  });
-  for (const server of [ours, hooked, plain]) await filler(server, cdn.origin)([...numbered(5001, pathOf), "/segment"]);
+/**
+ * Gives the hits a second of each server. The machine's speed changes from second to second by more than the script
+ * costs, so the servers take many short turns.
+ */
+async function hitRates(servers, path, rounds) {
+  const rates = servers.map(() => 0);
+  for (let round = -2; round < rounds; round++) {
+    for (const [place, { url }] of servers.entries()) {
+      const wrk = ["wrk", "-t1", "-c32", "-H", `Host: ${HOST}`, url + path];
+      const { stdout } = await run("timeout", ["--signal=INT", "0.25", ...wrk]);
+      expect(stdout).not.toMatch(/Non-2xx|Socket errors/);
+      if (round >= 0) rates[place] += Number(/Requests\/sec: +([\d.]+)/.exec(stdout)[1]) / rounds;
+    }
+  }
+  return rates;
+}
+
+test.each([
+  ["with the access log", true],
+  ["without the access log", false],
+])("hits a second %s, with the script and 1,000 recent removals, and without the script", async (how, logs) => {
+  const cacheSettings = { ...STOCK, logs };
+  const cdn = await startCdn({ cache, cacheSettings, processes: true, files: { "/segment": "x".repeat(250_000) } });
+  const plain = await startTrafficServer(scratchFolder(), cdn.origin.url, { ...cacheSettings, found: true });
+  const servers = [cdn.nodes[0].cache, plain];
+  for (const server of servers) await filler(server, cdn.origin)([...numbered(5001, pathOf), "/segment"]);
   for (let number = 0; number < 1000; number++)
     await cdn.run(number % 2 ? { urls: [pathOf(number)] } : { pattern: `${pathOf(number)}*` });
-  const hits =
-    ({ url }, path = pathOf(5000)) =>
-    async () => {
-      const { stdout } = await run("wrk", ["-t1", "-c32", "-d2s", "-H", `Host: ${HOST}`, url + path]);
-      expect(stdout).not.toMatch(/Non-2xx|Socket errors/);
-      expect(cdn.origin.takeRequests()).toEqual([]);
-      return Number(/Requests\/sec: +([\d.]+)/.exec(stdout)[1]);
-    };
-  const [withScript, withHook, without] = await alternating(9, hits(ours), hits(hooked), hits(plain));
-  compare("Traffic Server's hits with the script, against without", [withScript, without], "/s", {
-    least: 0.65,
+  compare(`hits ${how}, against no script`, await hitRates(servers, pathOf(5000), 150), "/s", {
+    least: 0.87,
     aim: 0.9,
   });
-  compare("the same, against a script with one empty hook", [withScript, withHook], "/s", { least: 0.75 });
-  const ofSegments = await alternating(9, hits(ours, "/segment"), hits(plain, "/segment"));
-  compare("hits of 250 kB with the script, against without", ofSegments, "/s", { least: 0.85 });
+  if (!logs) compare("the same for 250 kB", await hitRates(servers, "/segment", 60), "/s", { least: 0.9 });
+  expect(cdn.origin.takeRequests()).toEqual([]);
 });
 
 test("a purge of 50,000 listed URLs", async () => {
@@ -132,16 +129,19 @@ test("nothing grows while the cache turns over ten times, with 100,000 purges", 
   const bytesOf = (folder, pattern) =>
     readdirSync(folder)
       .filter((name) => pattern.test(name))
-      .reduce((sum, name) => sum + statSync(join(folder, name)).size, 0) / 1e6;
+      .reduce((sum, name) => sum + (statSync(join(folder, name), { throwIfNoEntry: false })?.size ?? 0), 0) / 1e6;
   const sizes = () => ({
     index: usedByDatabases(node, copies),
-    journal: bytesOf(path, /^journal/),
     rules: bytesOf(path, /^rules/),
     memory: Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${node.cache.pid()}/status`, "utf8"))[1]) / 1e3,
   });
   const peaks = [];
   for (let turn = 0; turn < 10; turn++) {
-    const peak = sizes();
+    const peak = { ...sizes(), journal: 0 };
+    // The journal is at its longest just before the agent begins a new file.
+    const watching = setInterval(() => {
+      peak.journal = Math.max(peak.journal, bytesOf(path, /^journal/));
+    }, 10);
     for (let part = 0; part < 10; part++) {
       const paths = numbered(objects / 10 + 1000, (number) => `/${turn}/${part}/${number}`);
       await fill(paths);
@@ -150,6 +150,7 @@ test("nothing grows while the cache turns over ten times, with 100,000 purges", 
       await sleep(1200);
       for (const [name, size] of Object.entries(sizes())) peak[name] = Math.max(peak[name], size);
     }
+    clearInterval(watching);
     peaks.push(peak);
   }
   console.table(peaks);

@@ -28,6 +28,7 @@ async function installedLayout() {
 /**
  * A stock Traffic Server in front of an origin, with the shipped cit.lua, in a runroot of its own. With `found` it starts
  * without the script, until `adopt` adds it. `rule` follows the one rule of remap.config, or `remap` takes its place.
+ * With `logs` it writes the access log that its package comes with.
  */
 export async function startTrafficServer(
   folder,
@@ -42,12 +43,13 @@ export async function startTrafficServer(
     ipAllow = IP_ALLOW,
     xCache = true,
     states = 4,
+    logs = false,
     tls = undefined,
   } = {},
 ) {
   const program = needProgram("traffic_server");
   layout ??= installedLayout();
-  const { BINDIR, LIBDIR, PLUGINDIR } = await layout;
+  const { BINDIR, LIBDIR, PLUGINDIR, SYSCONFDIR } = await layout;
   const port = await freePort();
   const [root, url] = [join(folder, "trafficserver"), `http://127.0.0.1:${port}`];
   const [etc, run, path] = ["etc", "run", "cit"].map((name) => join(root, name));
@@ -75,7 +77,7 @@ export async function startTrafficServer(
     crash_log_helper: "NULL",
     "exec_thread.autoconfig": 0,
     "exec_thread.limit": 2,
-    "log.logging_enabled": 0,
+    "log.logging_enabled": logs ? 3 : 0,
     "http.wait_for_cache": 2,
     "url_remap.pristine_host_hdr": 1,
     raw_stat_sync_interval_ms: 100,
@@ -95,6 +97,7 @@ export async function startTrafficServer(
     "remap.config": `${remap?.(origin) ?? `map http://cit.invalid/ http://127.0.0.1:9/\nmap / ${origin}/ ${rule}`}\n`,
     "ssl_multicert.config": tls ? `dest_ip=* ssl_cert_name=${tls.cert} ssl_key_name=${tls.key}\n` : "",
     "x-cache.lua": X_CACHE,
+    ...(logs && { "logging.yaml": readFileSync(join(SYSCONFDIR, "logging.yaml"), "utf8") }),
   };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(etc, name), text);
   copyFileSync(join(DEPLOY, "trafficserver/cit.lua"), join(etc, "cit.lua"));

@@ -100,11 +100,27 @@ test("cachekey's keys are reached: without the query, with a header, and in anot
   expect(await node.get("/d", { "x-kind": "y" })).toBe("MISS");
 });
 
-test("a global cachekey that drops the host does not lead the agent's requests to the home page", async () => {
-  const cdn = await startCdn({ cache, cacheSettings: { plugins: "cachekey.so --static-prefix=all" } });
-  await cdn.warm("/", "/a");
-  expect(await cdn.run({ urls: ["/a"] })).toMatchObject({ state: "complete", "total-objects-count": 1 });
-  expect(await notHits(cdn.nodes[0], ["/", "/a"])).toEqual(["/a"]);
+test.each([
+  ["the host", ""],
+  ["the host and the first segment", String.raw`--capture-path=/^[^\/]*(.*)/x$1/`],
+])("a global cachekey that drops %s does not lead the agent's requests to the home page", async (_, option) => {
+  const cdn = await startCdn({ cache, cacheSettings: { plugins: `cachekey.so --static-prefix=all ${option}` } });
+  await cdn.warm("/", "/film/a");
+  expect(await cdn.run({ urls: ["/film/a"] })).toMatchObject({ state: "complete", "total-objects-count": 1 });
+  expect(await notHits(cdn.nodes[0], ["/", "/film/a"])).toEqual(["/film/a"]);
+});
+
+test("a global cachekey that leads the agent's requests to an object is refused by name", async () => {
+  const cdn = await startCdn({
+    cache,
+    cacheSettings: { plugins: "cachekey.so --static-prefix=all --remove-path=true" },
+    nodes: [],
+  });
+  const node = await cdn.addNode("boston");
+  await node.get("/");
+  await node.startAgent();
+  await expect.poll(async () => (await node.readiness()).json.detail).toMatch(/cache key of another.*plugin.config/);
+  expect(await node.get("/")).toBe("HIT");
 });
 
 test("slices count as one object, are all removed even past a hole, and are read as one manifest", async () => {

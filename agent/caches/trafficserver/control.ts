@@ -1,4 +1,5 @@
 // The agent's requests to cit.lua. None of them reaches an origin, or fills the cache.
+import { randomUUID } from "node:crypto";
 import { connect } from "node:net";
 import { Pool } from "undici";
 import { messageOf } from "../../../shared/errors.js";
@@ -8,6 +9,11 @@ import { type Fill, readFill, unescaped } from "./fill.js";
 
 const SCRIPT_VERSION = 1;
 const CONTROL_HOST = "cit.invalid";
+/**
+ * The script can turn to another key only after a miss. So this must lead to no object, even if a global plugin drops the
+ * host and some segments of the path from the key.
+ */
+const CONTROL_PATH = `/${randomUUID().replaceAll("-", "/")}`;
 /** A request for a key that is being fetched holds up its connection for a second, so there are several. */
 const CONNECTIONS = 8;
 
@@ -104,11 +110,16 @@ export class Control {
   /** Rejects with what the operator has to change, if the script cannot be used. */
   async status(): Promise<Status> {
     // The first connection is kept for this, so that it waits behind no busy key.
-    const head = await this.#send(`HEAD / HTTP/1.1\r\nHost: ${CONTROL_HOST}\r\nCit-Status: 1\r\n`, 0);
+    const head = await this.#send(`HEAD ${CONTROL_PATH} HTTP/1.1\r\nHost: ${CONTROL_HOST}\r\nCit-Status: 1\r\n`, 0);
     const text = headerIn(head, "cit-status");
     if (text === undefined) throw this.#refusal(head);
     const status = readStatus(text);
-    if (!probeIn(head)) throw new Error(`Traffic Server's cache is not in use, or is turned off for ${CONTROL_HOST}`);
+    const { state, key } = probeIn(head) ?? {};
+    if (!state) throw new Error(`Traffic Server's cache is not in use, or is turned off for ${CONTROL_HOST}`);
+    if (state === "fresh" || state === "stale")
+      throw new Error(
+        `a plugin gives ${CONTROL_HOST} the cache key of another object, ${key}. Move it from plugin.config to the rules in remap.config.`,
+      );
     return status;
   }
 
@@ -168,7 +179,7 @@ export class Control {
   }
 
   #linesFor({ key, generation, variant }: Address): string {
-    return `/ HTTP/1.1\r\nHost: ${CONTROL_HOST}\r\nCit-Key: ${key}\r\nCit-Generation: ${generation}\r\n${variant}`;
+    return `${CONTROL_PATH} HTTP/1.1\r\nHost: ${CONTROL_HOST}\r\nCit-Key: ${key}\r\nCit-Generation: ${generation}\r\n${variant}`;
   }
 
   #signed(lines: string): string {
@@ -182,7 +193,7 @@ export class Control {
   #request(method: string, address: Address) {
     const lines = this.#signed(this.#linesFor(address)).split("\r\n").slice(1, -1);
     const headers = lines.flatMap((line) => [line.slice(0, line.indexOf(":")), line.slice(line.indexOf(":") + 2)]);
-    return this.#pool.request({ method, path: "/", headers });
+    return this.#pool.request({ method, path: CONTROL_PATH, headers });
   }
 
   #refusal(head: string): Error {
