@@ -12,8 +12,8 @@ local LARGEST_JOURNAL = 256 * 1024 * 1024
 local LONGEST_PREFIX = 200
 local MOST_REMEMBERED = 4096
 local RECHECK_MS = 200
--- A lookup that has taken this long to miss has been waiting for a fetch of the same key.
-local BUSY_SECONDS = 0.3
+-- A key that is being fetched looks absent, but only such a lookup is tried again. The agent's requests begin with two.
+local MOST_TRIES = 3
 local CONTROL_URL = 'http://cit.invalid/'
 -- A header with this first character is stored with the object, and is never sent on. On each hit Traffic Server hashes its
 -- name many times, and compares it with all names of the same length, so it is short and as long as no usual one.
@@ -156,7 +156,7 @@ local function read_stamp(stamp)
   return tonumber(began) or 0, tonumber(listed) or 0, name or ''
 end
 
-local function is_hit(status) return status == TS_LUA_CACHE_LOOKUP_HIT_FRESH or status == TS_LUA_CACHE_LOOKUP_HIT_STALE end
+local function is_hit(status) return status == FRESH_HIT or status == STALE_HIT end
 
 -- The journal. agent/caches/trafficserver/fill.ts reads its lines.
 
@@ -365,16 +365,15 @@ end
 -- Describes what the lookup has found, and has a hit served as it is.
 local function held(lookup)
   if not is_hit(lookup) then
-    local is_busy = ts.http.milestone_get(TS_LUA_MILESTONE_CACHE_OPEN_READ_END)
-      - ts.http.milestone_get(TS_LUA_MILESTONE_CACHE_OPEN_READ_BEGIN) > BUSY_SECONDS
+    local is_busy = ts.http.txn_info_get(TS_LUA_TXN_INFO_CACHE_OPEN_READ_TRIES) >= MOST_TRIES
     local state = lookup ~= TS_LUA_CACHE_LOOKUP_MISS and 'skipped' or is_busy and 'busy' or 'absent'
     return state .. '\t' .. escaped(ts.http.get_cache_lookup_url())
   end
   if ts.client_request.get_method() == 'PURGE' then return nil end
   -- A stale object would otherwise be revalidated.
-  ts.http.set_cache_lookup_status(TS_LUA_CACHE_LOOKUP_HIT_FRESH)
+  ts.http.set_cache_lookup_status(FRESH_HIT)
   local began, listed, name = read_stamp(cached_headers[STAMP])
-  local state = lookup == TS_LUA_CACHE_LOOKUP_HIT_FRESH and 'fresh' or 'stale'
+  local state = lookup == FRESH_HIT and 'fresh' or 'stale'
   return state .. '\t' .. described(began, listed, name, true, ts.cached_response, ts.cached_response) .. '\t.'
 end
 
@@ -386,6 +385,7 @@ local function look_up_again(key)
   ts.http.redo_cache_lookup(CONTROL_URL)
   ts.http.set_cache_lookup_url(key)
   ts.http.config_int_set(TS_LUA_CONFIG_HTTP_CACHE_GENERATION, generation)
+  ts.http.config_int_set(TS_LUA_CONFIG_HTTP_CACHE_MAX_OPEN_READ_RETRIES, MOST_TRIES - 1)
 end
 
 local function answer_agent(token, lookup)
@@ -409,10 +409,20 @@ local function ask_without_conditions()
   return 0
 end
 
+-- Another plugin may make a stale hit fresh. A hook that is added this late runs after it, and no plugin can undo a miss.
+local function have_last_word()
+  local is_due = true
+  ts.hook(TS_LUA_HOOK_CACHE_LOOKUP_COMPLETE, function()
+    if is_due and lookup_status() == FRESH_HIT then ts.http.set_cache_lookup_status(TS_LUA_CACHE_LOOKUP_MISS) end
+    is_due = false
+    return 0
+  end)
+end
+
 function do_global_cache_lookup_complete()
   local lookup, token = lookup_status(), request_headers['Cit-Token']
   if token then return answer_agent(token, lookup) end
-  if lookup ~= FRESH_HIT and lookup ~= STALE_HIT then return 0 end
+  if not is_hit(lookup) then return 0 end
   local stamp, url = cached_headers[STAMP], pristine_url() or ''
   if free[stamp] == url and are_rules_current() and rules.changes == free_as_of then return 0 end
   local found = effect_on_hit(stamp, url)
@@ -420,7 +430,8 @@ function do_global_cache_lookup_complete()
     ts.http.set_cache_lookup_status(TS_LUA_CACHE_LOOKUP_MISS)
   elseif found ~= NONE then
     -- After a miss the answer would be stored beside the old copy, and after a stale hit it takes its place.
-    ts.http.set_cache_lookup_status(TS_LUA_CACHE_LOOKUP_HIT_STALE)
+    ts.http.set_cache_lookup_status(STALE_HIT)
+    have_last_word()
     if found == MISS then ts.hook(TS_LUA_HOOK_SEND_REQUEST_HDR, ask_without_conditions) end
     -- Each of these would let the old copy be served if the origin fails, or while another request asks it.
     ts.http.config_int_set(TS_LUA_CONFIG_HTTP_NEGATIVE_REVALIDATING_ENABLED, 0)

@@ -76,6 +76,36 @@ test("evictions are not counted, and the sweep takes their rows, as it does the 
   expect(rowsIn(join(node.config["data-dir"], "trafficserver.db"), "objects")).toBe(0);
 });
 
+test.each([1, 0])(
+  "with enable_read_while_writer %i, a variant is neither forgotten nor missed while another is being fetched",
+  async (readsWhileWriting) => {
+    const records = { ...OFTEN_SAVED.records, "cache.enable_read_while_writer": readsWhileWriting };
+    const version = (body) => tagged({ vary: "x-kind", xkey: "x" }, body);
+    const files = { "/a": version("old"), "/b": version("old") };
+    const cdn = await startCdn({ cache, cacheSettings: { records }, files });
+    const [node, paths] = [cdn.nodes[0], Object.keys(files)];
+    for (const path of paths) await node.get(path, { "x-kind": "held" });
+    const holds = paths.map((path) => cdn.origin.hold(path));
+    for (const path of paths) files[path] = (_, response) => response.writeHead(403).end();
+    const fetches = paths.map((path) => node.ask(path, { "x-kind": "slow" }));
+    await Promise.all(holds.map(({ reached }) => reached));
+
+    expect(await cdn.run({ urls: ["/a"] })).toMatchObject({
+      state: "complete",
+      "state-reason": expect.stringContaining("lower bound"),
+    });
+    // This is longer than the sweep takes to forget an object that it has found absent.
+    await sleep(12_000);
+    for (const { release } of holds) release();
+    await Promise.all(fetches);
+    for (const path of paths) files[path] = version("new");
+    const bodies = () => Promise.all(paths.map(async (path) => (await node.ask(path, { "x-kind": "held" })).text));
+    expect(await bodies()).toEqual(["new", "old"]);
+    expect(await cdn.run(byTags("x"))).toMatchObject(totals(2, 6, 1));
+    expect(await bodies()).toEqual(["new", "new"]);
+  },
+);
+
 test("while the journal cannot be written, clients are served from the cache, and removals reach what it stores", async () => {
   const cdn = await startCdn({ cache, files: { "/b": tagged({ xkey: "x" }) } });
   const [node, paths] = [cdn.nodes[0], ["/a", "/b", "/film/1", "/kept"]];

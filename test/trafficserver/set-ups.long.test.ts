@@ -214,3 +214,30 @@ test("an invalidated object is not served when the origin fails", async () => {
   cdn.origin.files["/b"] = (_, response) => response.destroy();
   for (const path of ["/a", "/b"]) expect((await cdn.nodes[0].ask(path)).status).toBeGreaterThanOrEqual(500);
 });
+
+test.each([
+  ["a global hook", "do_global_cache_lookup_complete = freshen"],
+  [
+    "a hook of the transaction",
+    "function do_global_read_request() ts.hook(TS_LUA_HOOK_CACHE_LOOKUP_COMPLETE, freshen) return 0 end",
+  ],
+])("a script that makes stale hits fresh in %s cannot serve an invalidated object", async (_, hook) => {
+  const script = join(scratchFolder(), "fresh.lua");
+  const freshen = `local function freshen()
+    if ts.http.get_cache_lookup_status() == TS_LUA_CACHE_LOOKUP_HIT_STALE then
+      ts.http.set_cache_lookup_status(TS_LUA_CACHE_LOOKUP_HIT_FRESH)
+    end
+    return 0
+  end`;
+  writeFileSync(script, `${freshen}\n${hook}`);
+  const cdn = await startCdn({ cache, cacheSettings: { plugins: `tslua.so --states=4 ${script}` } });
+  const [node] = cdn.nodes;
+  await cdn.warm("/a");
+  for (const body of ["second", "the third"]) {
+    cdn.origin.files["/a"] = body;
+    expect(await cdn.run({ action: "invalidate", urls: ["/a"] })).toMatchObject({ "total-objects-count": 1 });
+    expect((await node.ask("/a")).text).toBe(body);
+    await expect.poll(() => node.get("/a")).toBe("HIT");
+    expect((await node.ask("/a")).text).toBe(body);
+  }
+});
