@@ -59,7 +59,15 @@ function prepare(db: Database.Database) {
       "SELECT objects, bytes, batches_done AS batch, result FROM jobs WHERE position = ?",
     ),
     reopenBatch: db.prepare<[number, number]>("UPDATE claims SET batch = NULL WHERE position = ? AND batch = ?"),
-    claim: db.prepare<[number, string, number]>("INSERT OR IGNORE INTO claims VALUES (?, ?, ?)"),
+    claim: db.prepare<[number, number, string]>(
+      "INSERT OR IGNORE INTO claims SELECT ?, value, ? FROM json_each(?) ORDER BY 2",
+    ),
+    hasClaims: db.prepare<[number]>("SELECT 1 FROM claims WHERE position = ? LIMIT 1"),
+    claimedAmong: db
+      .prepare<[string, number], string>(
+        "SELECT name FROM json_each(?) CROSS JOIN claims ON position = ? AND name = value",
+      )
+      .pluck(),
     reclaim: db.prepare<[number, number, string]>(
       "UPDATE claims SET batch = ? WHERE position = ? AND name = ? AND batch IS NULL",
     ),
@@ -180,7 +188,8 @@ export class Ledger {
     this.#unconfirmed.add(position);
     return this.atomically(() => {
       const { batch } = this.#job(position);
-      const isNew = (name: string) => this.#sql.claim.run(position, name, batch).changes > 0;
+      const parts = rows.filter((row) => row.partOf !== null && row.size !== null);
+      const isNew = this.#claimNames(position, batch, [...rows.map(entryName), ...parts.map(objectName)]);
       let [objects, bytes] = [0, 0];
       const claimed = rows.filter((row) => {
         if (!isNew(entryName(row))) return this.#sql.reclaim.run(batch, position, entryName(row)).changes > 0;
@@ -280,6 +289,15 @@ export class Ledger {
       for (const one of this.#unconfirmed) if (one <= position) this.#unconfirmed.delete(one);
       for (const one of this.#counts.keys()) if (one <= position) this.#counts.delete(one);
     });
+  }
+
+  /** Claims names in one statement. The function that it gives says true once for each name that was not claimed before. */
+  #claimNames(position: number, batch: number, names: string[]): (name: string) => boolean {
+    const [json, fresh] = [JSON.stringify(names), new Set(names)];
+    for (const name of this.#sql.hasClaims.get(position) ? this.#sql.claimedAmong.all(json, position) : [])
+      fresh.delete(name);
+    this.#sql.claim.run(position, batch, json);
+    return (name) => fresh.delete(name);
   }
 
   /** Records a job with what it has claimed. It gives false, and changes nothing, if the job has been recorded before. */

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
+import { inChunks } from "../../../shared/chunks.js";
 import { ConfigError } from "../../../shared/config/values.js";
 import { messageOf } from "../../../shared/errors.js";
 import { Groups } from "../../../shared/groups.js";
@@ -330,8 +331,7 @@ export class NginxCache implements Driver {
   }
 }
 
-function* inBatches(entries: readonly CacheEntry[]): Generator<string[]> {
-  for (let from = 0; from < entries.length; from += FILES_AT_ONCE) {
-    yield entries.slice(from, from + FILES_AT_ONCE).map(({ id }) => id);
-  }
+/** The ids are sorted, so that each batch touches few folders, and few pages of the notes. */
+function inBatches(entries: readonly CacheEntry[]): Generator<string[]> {
+  return inChunks(entries.map(({ id }) => id).sort(), FILES_AT_ONCE);
 }
