@@ -10,7 +10,8 @@ local ffi = require 'ffi'
 local VERSION = 1
 local LARGEST_JOURNAL = 256 * 1024 * 1024
 local LONGEST_PREFIX = 200
-local MOST_REMEMBERED = 4096
+local MOST_REMEMBERED = 1024
+local SMALL_HEAP_KB = 4096
 local RECHECK_MS = 200
 -- A key that is being fetched looks absent, but only such a lookup is tried again. The agent's requests begin with two.
 local MOST_TRIES = 3
@@ -40,15 +41,20 @@ function __init__(args)
   folder, started = args[1], os.time() * 1000 + 1000
   unlisted_at = ts.stat_find('plugin.cit.unlisted_at')
     or ts.stat_create('plugin.cit.unlisted_at', TS_LUA_RECORDDATATYPE_INT, TS_LUA_STAT_PERSISTENT, TS_LUA_STAT_SYNC_SUM)
-  -- Each hook leaves a coroutine behind. Collecting those less often and in larger steps spares hits 1% of their time.
-  collectgarbage('setpause', 400)
-  collectgarbage('setstepmul', 2000)
   -- Traffic Server gives a script no more of a key than this.
   longest_key = ts.get_traffic_server_version():match('^9%.') and 2047 or 32767
   -- These plugins would serve a stale hit before the origin has answered.
   for _, plugin in ipairs { 'stale_response%.so', 'stale_while_revalidate%.so' } do
     serves_stale = serves_stale or has_text('plugin.config', plugin) or has_text('remap.config', plugin)
   end
+end
+
+-- Each hook leaves a coroutine behind, and collecting those less often spares hits 2% of their time. Other scripts share
+-- the heap, so one that is not small is collected as usual.
+local function pace_collector()
+  local is_small = collectgarbage('count') < SMALL_HEAP_KB
+  collectgarbage('setpause', is_small and 800 or 200)
+  collectgarbage('setstepmul', is_small and 2000 or 200)
 end
 
 -- The file of rules. It is a hash table, which all threads map into memory. agent/caches/trafficserver/rules-file.ts
@@ -91,11 +97,11 @@ end
 -- The agent marks a file that it replaces. One that someone else has deleted is noticed a moment later.
 local function are_rules_current()
   local age = seconds() * 1000 - checked_at
-  return age >= 0 and age < RECHECK_MS and rules.is_replaced == 0
+  return age >= 0 and age < RECHECK_MS and rules and rules.is_replaced == 0
 end
 
 local function refresh_rules()
-  if rules and are_rules_current() then return end
+  if are_rules_current() then return end
   checked_at = now()
   local file = io.open(folder .. '/rules', 'rb')
   if not file then return end
@@ -322,6 +328,7 @@ end
 local free, free_count, free_as_of = {}, 0, nil
 
 local function effect_on_hit(stamp, url)
+  if not are_rules_current() then pace_collector() end
   refresh_rules()
   if not rules then return NONE end
   local changes = rules.changes
