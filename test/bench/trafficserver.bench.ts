@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { copyFileSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { copyFileSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -37,12 +37,18 @@ function filler({ url }, origin) {
  * Gives the hits a second of each server. The machine's speed changes from second to second by more than the script
  * costs, so the servers take many short turns.
  */
-async function hitRates(servers, path, rounds) {
+async function hitRates(servers, paths, rounds) {
+  const script = join(scratchFolder(), "paths.lua");
+  writeFileSync(
+    script,
+    `local requests, at = { ${paths.map((path) => `"GET ${path} HTTP/1.1\\r\\nHost: ${HOST}\\r\\n\\r\\n"`)} }, 0
+    function request() at = at % #requests + 1 return requests[at] end`,
+  );
+  const options = ["-t1", "-c32", ...(paths.length > 1 ? ["-s", script] : ["-H", `Host: ${HOST}`])];
   const rates = servers.map(() => 0);
   for (let round = -2; round < rounds; round++) {
     for (const [place, { url }] of servers.entries()) {
-      const wrk = ["wrk", "-t1", "-c32", "-H", `Host: ${HOST}`, url + path];
-      const { stdout } = await run("timeout", ["--signal=INT", "0.25", ...wrk]);
+      const { stdout } = await run("timeout", ["--signal=INT", "0.25", "wrk", ...options, url + paths[0]]);
       expect(stdout).not.toMatch(/Non-2xx|Socket errors/);
       if (round >= 0) rates[place] += Number(/Requests\/sec: +([\d.]+)/.exec(stdout)[1]) / rounds;
     }
@@ -61,11 +67,15 @@ test.each([
   for (const server of servers) await filler(server, cdn.origin)([...numbered(5001, pathOf), "/segment"]);
   for (let number = 0; number < 1000; number++)
     await cdn.run(number % 2 ? { urls: [pathOf(number)] } : { pattern: `${pathOf(number)}*` });
-  compare(`hits ${how}, against no script`, await hitRates(servers, pathOf(5000), 150), "/s", {
+  compare(`hits ${how}, against no script`, await hitRates(servers, [pathOf(5000)], 150), "/s", {
     least: 0.87,
     aim: 0.9,
   });
-  if (!logs) compare("the same for 250 kB", await hitRates(servers, "/segment", 60), "/s", { least: 0.9 });
+  if (logs) {
+    // These are more than the script remembers, so it looks in the rules for each.
+    const many = numbered(4000, (number) => pathOf(1001 + number));
+    compare("the same on 4,000 URLs in turn", await hitRates(servers, many, 60), "/s", { least: 0.8 });
+  } else compare("the same for 250 kB", await hitRates(servers, ["/segment"], 60), "/s", { least: 0.9 });
   expect(cdn.origin.takeRequests()).toEqual([]);
 });
 
