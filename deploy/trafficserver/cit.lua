@@ -49,7 +49,7 @@ function __init__(args)
   end
 end
 
--- Each hook leaves a coroutine behind, and collecting those less often spares hits 2% of their time. Other scripts share
+-- Each hook leaves a coroutine behind, and collecting those less often spares hits 1 to 2% of their time. Other scripts share
 -- the heap, so one that is not small is collected as usual.
 local function pace_collector()
   local is_small = collectgarbage('count') < SMALL_HEAP_KB

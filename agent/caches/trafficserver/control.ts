@@ -14,7 +14,7 @@ const CONTROL_HOST = "cit.invalid";
  * host and some segments of the path from the key.
  */
 const CONTROL_PATH = `/${randomUUID().replaceAll("-", "/")}`;
-/** A request for a key that is being fetched holds up its connection for a second, so there are several. */
+/** A request for a key that is being fetched holds up its connection for two seconds, so there are several. */
 const CONNECTIONS = 8;
 
 /** Names one variant of what is stored under a key. */
