@@ -103,6 +103,7 @@ end
 local function refresh_rules()
   if are_rules_current() then return end
   checked_at = now()
+  pace_collector()
   local file = io.open(folder .. '/rules', 'rb')
   if not file then return end
   map_rules(file)
@@ -222,7 +223,7 @@ local function stamp_answer(sent_at)
   local key = ts.http.get_cache_lookup_url()
   -- No origin may stamp its own answer.
   if ts.server_response.header[STAMP] then ts.server_response.header[STAMP] = nil end
-  local is_renewal = status == 304 and is_hit(ts.http.get_cache_lookup_status())
+  local is_renewal = status == 304 and is_hit(lookup_status())
   if not key or not (is_renewal or (method == 'GET' and status ~= 304)) then return 0 end
   if #key >= longest_key then
     ts.http.set_server_resp_no_store(1)
@@ -328,7 +329,6 @@ end
 local free, free_count, free_as_of = {}, 0, nil
 
 local function effect_on_hit(stamp, url)
-  if not are_rules_current() then pace_collector() end
   refresh_rules()
   if not rules then return NONE end
   local changes = rules.changes
