@@ -1,4 +1,4 @@
-import { mkdirSync, readFileSync, rmSync, statSync, truncateSync } from "node:fs";
+import { mkdirSync, readFileSync, rmSync, statSync, truncateSync, watch } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
@@ -30,6 +30,26 @@ test.each(["SIGKILL", "SIGTERM"])(
     expect(await cdn.run({ regex: "[0-9]" })).toMatchObject({ "total-objects-count": 10 });
   },
 );
+
+test("an agent killed half way through a purge finishes it, and counts each object once", async () => {
+  const cdn = await startCdn({ cache, processes: "agents" });
+  const [node, paths] = [cdn.nodes[0], numbered(3000, (number) => `/film/${1000 + number}`)];
+  const held = totals(paths.length, paths.length * "body of /film/1000".length, 1);
+  expect(await cdn.run({ action: "preposition", urls: paths })).toMatchObject(held);
+
+  // The rules are the first thing that a purge changes.
+  const watcher = watch(node.config.cache.path);
+  const begun = new Promise((resolve) => watcher.on("change", (_, name) => name === "rules" && resolve(name)));
+  const posted = cdn.post({ regex: "^/film/" });
+  await begun.then(node.agent.kill);
+  watcher.close();
+  expect(await cdn.read(await posted)).toMatchObject({ state: "active" });
+
+  await node.startAgentUntilReady();
+  expect(await cdn.ended(await posted)).toMatchObject({ state: "complete", ...held });
+  const sample = paths.filter((_, place) => place % 10 === 0);
+  expect(await notHits(node, sample)).toEqual(sample);
+});
 
 test("a node is not ready while Traffic Server is down, and a purge meanwhile holds when it is back", async () => {
   const cdn = await startCdn({ cache, cacheSettings: OFTEN_SAVED });
